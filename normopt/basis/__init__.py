@@ -1,0 +1,1 @@
+"""The functions that span Q, their poles, and the frequency grid on which they are sampled."""

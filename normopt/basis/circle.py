@@ -1,0 +1,34 @@
+"""The frequency axis as a circle, which is how the H-infinity norm sees it in either time domain."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from normopt.basis.functions import sample
+from normopt.basis.grid import Grid, quadrature
+from normopt.lti.arrays import Array
+from normopt.lti.domain import from_half_plane
+
+
+@dataclass(frozen=True)
+class Circle:
+    """Grids and orthonormal functions for the uniform measure in ``z = (scale + s) / (scale - s)``."""
+
+    scale: float
+    discrete: bool
+
+    @staticmethod
+    def around(poles: Array, discrete: bool) -> Circle:
+        return Circle(1.0 if discrete or not len(poles) else float(np.exp(np.log(abs(poles)).mean())), discrete)
+
+    def _mapped(self, poles: Array) -> Array:
+        return poles if self.discrete else from_half_plane(poles / self.scale, True)
+
+    def grid(self, *pole_lists: Array) -> Grid:
+        frequencies, weights = quadrature(self._mapped(np.concatenate(pole_lists)), True)
+        return Grid(self.scale * frequencies, weights)
+
+    def functions(self, poles: Array, frequencies: Array) -> Array:
+        return sample(self._mapped(poles), frequencies / self.scale, True)

@@ -1,0 +1,66 @@
+"""Choosing poles: for a basis, and for a grid that need not list every pole of a large system."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from normopt.lti.arrays import Array, size
+from normopt.lti.domain import from_half_plane, to_half_plane
+from normopt.lti.system import System
+
+# Up to this order a grid simply lists every pole.
+_SMALL_ORDER = 40
+# A shorter list stands for a system's poles once it represents every state's response to this relative error.
+_COVERED = 1e-12
+
+
+def _distance(points: Array, pole: complex) -> Array:
+    """The all-pass with this half-plane pole and its conjugate, mirrored: 0 at the pole, near 1 far from it."""
+    distance = abs((points - pole) / (points + pole.conjugate()))
+    return distance * abs((points - pole.conjugate()) / (points + pole)) if pole.imag else distance
+
+
+def spread(candidates: Array, count: int, discrete: bool, blur: float, start: Array | None = None) -> Array:
+    """Extend `start` to `count` poles (one more to finish a pair), each the candidate that is served worst so far.
+
+    This thins out clusters. A candidate counts as known only to within `blur`, so the list repeats in the end.
+    """
+    chosen = [] if start is None else list(start)
+    upper = candidates[candidates.imag >= 0].astype(complex)
+    points = to_half_plane(upper, discrete)
+    # Begin in the middle: with the candidate whose farthest fellow is nearest.
+    farthest = abs((points[:, None] - points) / (points[:, None] + points.conj())).max(axis=1, initial=0)
+    need = -1e-6 * farthest
+    for pole in to_half_plane(np.array([pole for pole in chosen if pole.imag >= 0]), discrete):
+        need += np.log(np.hypot(_distance(points, pole), blur))
+    while len(chosen) < count and len(upper):
+        k = need.argmax()
+        chosen += [upper[k], upper[k].conjugate()] if upper[k].imag else [upper[k]]
+        need += np.log(np.hypot(_distance(points, points[k]), blur))
+    return np.array(chosen, dtype=complex)
+
+
+def cover(system: System) -> Array:
+    """A pole list whose functions represent the system's response: its own poles, or a far shorter list.
+
+    What a list leaves out is its all-pass function, mirrored and evaluated at A. For the whole spectrum that is zero
+    (Cayley and Hamilton); for a large network it falls to rounding long before.
+    """
+    if system.order <= _SMALL_ORDER:
+        return system.poles
+    A, eye = system.schur.T, np.eye(system.order)
+    probes = np.random.default_rng(0).standard_normal((system.order, 2)).astype(complex)
+    goal, poles = _COVERED * size(probes), spread(system.poles, system.order * 3 // 4, system.discrete, blur=0.1)
+    for k, pole in enumerate(poles):
+        mirror = eye - pole.conjugate() * A if system.discrete else A + pole.conjugate() * eye
+        probes = np.linalg.solve(mirror if pole.imag else mirror.real, A @ probes - pole * probes)
+        if pole.imag <= 0 and size(probes) <= goal:
+            return poles[: k + 1]
+    return system.poles
+
+
+def ladder(poles: Array, discrete: bool, per_decade: float, below: float, above: float) -> Array:
+    """Real poles at even steps, from `below` times slower than the slowest pole to `above` times the fastest."""
+    speeds = abs(to_half_plane(poles, discrete)) if len(poles) else np.ones(1)
+    low, high = np.log10(speeds.min() / below), np.log10(speeds.max() * above)
+    return from_half_plane(-np.logspace(low, high, int(per_decade * (high - low)) + 2), discrete).astype(complex)

@@ -1,0 +1,80 @@
+"""What one call may spend: time, memory and threads. Also its progress bar."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from normopt.errors import InvalidProblemError
+
+MEMORY_LIMIT = 4e9
+# Seconds of work after which a bar appears unasked.
+_PATIENCE = 2.0
+
+
+class OutOfTime(Exception):
+    """The time limit has passed. Synthesis catches this; users never see it."""
+
+
+class TooLargeError(InvalidProblemError):
+    """A step would need more than the memory limit."""
+
+
+@dataclass
+class Budget:
+    seconds: float | None = None
+    memory: float = MEMORY_LIMIT
+    bar: Any = None
+    started: float = field(default_factory=time.monotonic)
+
+    def tick(self) -> None:
+        """Called from every long loop."""
+        if self.bar is not None:
+            self.bar.update()
+        if self.seconds is not None and time.monotonic() - self.started > self.seconds:
+            raise OutOfTime
+
+    def remaining(self) -> float | None:
+        return None if self.seconds is None else max(self.seconds - (time.monotonic() - self.started), 1e-3)
+
+    def reserve(self, size: float, what: str) -> None:
+        """Refuse a step of `size` bytes before anything is allocated."""
+        if size > self.memory:
+            raise TooLargeError(
+                f"{what} would need about {size / 1e9:.3g} GB, more than the limit of {self.memory / 1e9:.3g} GB. "
+                "Use a smaller basis or plant, or raise memory_limit (in bytes)."
+            )
+
+    def report(self, text: str) -> None:
+        if self.bar is not None:
+            self.bar.set_postfix_str(text, refresh=False)
+
+
+@contextmanager
+def progress_bar(progress: bool | None, **options: Any) -> Iterator[Any]:
+    """A tqdm bar, or None. With `progress=None` it shows on a terminal or in a notebook, once the work is long."""
+    watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
+    if not (watched if progress is None else progress):
+        yield None
+        return
+    from tqdm import tqdm
+
+    with tqdm(delay=0 if progress else _PATIENCE, leave=bool(progress), **options) as bar:
+        yield bar
+
+
+@cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread(wanted: bool = True) -> Any:
+    """A context in which BLAS runs on one thread: on small matrices its threads cost more than they do."""
+    return _pools().limit(limits=1, user_api="blas") if wanted else nullcontext()

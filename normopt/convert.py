@@ -1,0 +1,175 @@
+"""python-control objects on the way in and on the way out, and the checks on what users pass."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from normopt.errors import InvalidProblemError, listed
+from normopt.lti.arrays import Array, frozen
+from normopt.lti.domain import margins
+from normopt.lti.modes import exact_modes, hidden_modes, unstable
+from normopt.lti.realization import from_polynomials, minimal
+from normopt.lti.riccati import full_column_rank
+from normopt.lti.scaling import balance_system
+from normopt.lti.system import System
+
+Timebase = float | bool | None
+
+# A hidden pole is a copy of a remaining one when they agree to this relative distance.
+_COPY = 1e-6
+
+
+def is_system(value: object) -> bool:
+    return isinstance(value, ct.StateSpace | ct.TransferFunction)
+
+
+def timebase(**systems: Any) -> Timebase:
+    """The `dt` that the named systems share. Numbers, matrices and systems with ``dt=None`` go with any."""
+    given = {name: system.dt for name, system in systems.items() if is_system(system)}
+    dt = None
+    try:
+        for other in given.values():
+            dt = ct.common_timebase(dt, other)
+    except ValueError:
+        found = ", ".join(f"{name} has dt={value}" for name, value in given.items())
+        raise InvalidProblemError(
+            f"The systems are in different time bases: {found}. Bring them to one, for instance with control.c2d."
+        ) from None
+    return dt
+
+
+def real_array(value: Any, name: str) -> Array:
+    """A read-only float copy of a number, nested list, array or sparse matrix."""
+    try:
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+    except ValueError:
+        raise InvalidProblemError(f"{name} has rows of different lengths. Pass a rectangular matrix.") from None
+    if array.dtype.kind == "c" and array.imag.any():
+        raise InvalidProblemError(f"{name} has complex entries. Only real systems and matrices are supported.")
+    if array.dtype.kind not in "biufc":
+        raise InvalidProblemError(f"{name} must be made of real numbers; got {type(value).__name__} ({array.dtype}).")
+    if not np.isfinite(array).all():
+        raise InvalidProblemError(f"{name} holds NaN or infinity. Check how it was computed.")
+    return frozen(array.real)
+
+
+def whole_number(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) < np.inf:
+        raise InvalidProblemError(f"{name} must be a whole number of at least {least}; got {value!r}.")
+    if float(value) % 1:
+        raise InvalidProblemError(f"{name} must be a whole number; got {value!r}.")
+    return int(float(value))
+
+
+def positive_number(value: Any, name: str, below: float | None = None) -> float:
+    if isinstance(value, numbers.Real) and float(value) > 0 and (below is None or float(value) < below):
+        return float(value)
+    wanted = "a positive number" if below is None else f"a number between 0 and {below:g}"
+    raise InvalidProblemError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def read_system(value: Any, name: str, dt: Timebase) -> System:
+    """A StateSpace as it is, or a TransferFunction as a minimal realization."""
+    if isinstance(value, ct.StateSpace):
+        A, B, C, D = (real_array(getattr(value, part), f"{name}.{part}") for part in "ABCD")
+        return System(A, B, C, D, bool(dt))
+    if not isinstance(value, ct.TransferFunction):
+        raise InvalidProblemError(
+            f"{name} must be a control.StateSpace or control.TransferFunction, not {type(value).__name__}. "
+            "Build one with control.ss(A, B, C, D) or control.tf(num, den)."
+        )
+    numerators, denominators = (
+        [[np.trim_zeros(real_array(entry, name), "f") for entry in row] for row in rows]
+        for rows in (value.num_list, value.den_list)
+    )
+    for i, j in np.ndindex(value.noutputs, value.ninputs):
+        if len(numerators[i][j]) > len(denominators[i][j]):
+            remedy = "Delay it by a power of 1/z" if dt else "Add a fast pole, such as 1/(s/1000 + 1)"
+            raise InvalidProblemError(f"{name}[{i}, {j}] is improper: it has more zeros than poles. {remedy}.")
+    try:
+        return from_polynomials(numerators, denominators, bool(dt))
+    except np.linalg.LinAlgError as error:
+        raise InvalidProblemError(
+            f"The polynomials of {name} are too ill-conditioned: {error}. Build it as a StateSpace from its factors."
+        ) from None
+
+
+def read_gain(value: Any, name: str, dt: Timebase) -> System:
+    """A system, or a number or matrix as a static one. A vector is a diagonal."""
+    if is_system(value):
+        return read_system(value, name, dt)
+    gain = real_array(value, name)
+    if gain.ndim > 2 or not gain.size:
+        raise InvalidProblemError(f"{name} must be a number, a matrix or a system; its shape is {gain.shape}.")
+    return System.static(np.diag(gain) if gain.ndim == 1 else np.atleast_2d(gain), bool(dt))
+
+
+def read_weight(value: Any, name: str, dt: Timebase, channels: int, side: str = "inputs") -> System:
+    """A stable weight with `channels` inputs (or outputs). A scalar one applies to every channel."""
+    weight = read_gain(value, name, dt)
+    if len(poles := unstable_poles(weight)):
+        inside = "1 - 1e-4" if dt else "-1e-4"
+        raise InvalidProblemError(
+            f"The weight {name} has a pole at {listed(poles)}. A weight lies outside the loop, so no controller can "
+            f"stabilize it. Move that pole into the stable region (an integrator to about {inside})."
+        )
+    if weight.shape == (1, 1):
+        A, B, C, D = (np.kron(np.eye(channels), part) for part in (weight.A, weight.B, weight.C, weight.D))
+        return System(A, B, C, D, weight.discrete)
+    if (found := weight.shape[side == "inputs"]) != channels:
+        raise InvalidProblemError(f"The weight {name} must be scalar or have {channels} {side}; it has {found}.")
+    return weight
+
+
+def unstable_poles(system: System, decay: float = 0.0) -> Array:
+    """The poles that lack the margin `decay`, counting those that are on the boundary up to rounding."""
+    if system.is_stable(decay + 1e-3 * abs(system.schur.T).max(initial=0)):
+        return np.zeros(0)
+    return unstable(exact_modes(balance_system(system)[0].A, system.discrete), system.discrete, decay)
+
+
+def without_hidden_modes(system: System, name: str, *, keep_stable: bool = False) -> System:
+    """Drop the modes that no input reaches or no output sees.
+
+    Unstable ones go, with a warning, only where they are artefacts of how the model was put together: on the
+    boundary, or copies of a pole that remains. Any other stays, and later shows up as a fixed mode.
+    """
+    wired = system.wired_states()
+    if not keep_stable and not wired.all() and not len(unstable_poles(system.restricted(~wired))):
+        system = system.restricted(wired)
+    if not system.order or (full_column_rank(system.B.T) and full_column_rank(system.C)):
+        return system
+    # Removing a stable mode numerically would cost a sparse realization its zeros, and it does no harm.
+    tidy_up = not keep_stable and system.wiring().all()
+    if not tidy_up and not len(unstable_poles(system)):
+        return system
+    hidden = hidden_modes(balance_system(system)[0])
+    suspects = unstable(hidden, system.discrete)
+    if not len(suspects):
+        return minimal(system, strict=True) if tidy_up and len(hidden) else system
+    reduced = minimal(system)
+    remaining = exact_modes(balance_system(reduced)[0].A, system.discrete)
+    on_boundary = abs(margins(suspects, system.discrete)) <= 1e-15 * abs(suspects)
+    copied = abs(suspects[:, None] - remaining).min(axis=1, initial=np.inf) <= _COPY * abs(suspects)
+    if reduced.order > system.order - len(suspects) or not (on_boundary | copied).all():
+        return system
+    warnings.warn(
+        f"Dropped the modes at {listed(suspects)} from {name}: no input reaches them or no output sees them, as "
+        "happens when blocks are stacked. If they are physical, no controller can stabilize them.",
+        stacklevel=4,
+    )
+    return reduced
+
+
+def to_control(
+    system: System, dt: Timebase, inputs: Sequence[str] | None = None, outputs: Sequence[str] | None = None
+) -> ct.StateSpace:
+    """A new StateSpace that shares no memory with `system`."""
+    names = {key: list(value) for key, value in (("inputs", inputs), ("outputs", outputs)) if value}
+    return ct.StateSpace(system.A, system.B, system.C, system.D, dt, remove_useless_states=False, **names)

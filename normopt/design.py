@@ -1,0 +1,198 @@
+"""The result of a synthesis: a checked controller, and what is known about how good it is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import control as ct
+import numpy as np
+
+from normopt.basis.families import Basis
+from normopt.basis.functions import Expansion
+from normopt.budget import Budget, one_thread
+from normopt.convert import positive_number, to_control, whole_number
+from normopt.errors import SolverError, guarded, listed
+from normopt.factorization import DCF
+from normopt.lti.scaling import balance_plant
+from normopt.lti.system import System
+from normopt.problem import Problem, distinct
+from normopt.synthesis.check import Goal, Measured
+from normopt.synthesis.shorten import Shortener
+
+
+class Step(NamedTuple):
+    """One solve on the way to a design: the number of basis functions, the norm reached, and the bound so far."""
+
+    basis_size: int
+    norm: float
+    lower_bound: float
+
+
+@dataclass(frozen=True)
+class Station:
+    """A part of the controller that can run on its own.
+
+    Attributes
+    ----------
+    controls, measurements, upstream : tuple of int
+        The controls that it sets, the measurements that it reads, and the other stations' controls that it reads.
+    filter : StateSpace
+        The stable system from (measurements, upstream, controls) to controls. It reads its own output back.
+    """
+
+    controls: tuple[int, ...]
+    measurements: tuple[int, ...]
+    upstream: tuple[int, ...]
+    filter: ct.StateSpace = field(repr=False)
+
+    @property
+    def order(self) -> int:
+        return int(self.filter.nstates)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design:
+    """A controller that was checked, on the user's plant, to stabilize it and to keep the pattern.
+
+    Attributes
+    ----------
+    controller, closed_loop : StateSpace
+    norm : float
+        Measured on `closed_loop`.
+    lower_bound : float
+        No stabilizing controller with this pattern, of any order, does better.
+    gap : float
+        ``1 - lower_bound / norm``.
+    status : {"optimal", "suboptimal"}
+        Whether ``gap <= tol``. `message` says why not.
+    stations : tuple of Station
+        The controller in parts, upstream ones first.
+    Q, dcf, basis
+        The Youla parameter as solved, before the stations were shortened, and what it refers to.
+    history : tuple of Step
+    problem : Problem
+    """
+
+    problem: Problem
+    lower_bound: float
+    tol: float
+    dcf: DCF
+    basis: Basis
+    history: tuple[Step, ...]
+    _remarks: str
+    _goal: Goal
+    _measured: Measured
+    _Q: Expansion | System
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {part.name: getattr(self, part.name) for part in fields(self)}  # a StateSpace does not pickle
+
+    @property
+    def norm(self) -> float:
+        return self._measured.value
+
+    @property
+    def gap(self) -> float:
+        return 1 - self.lower_bound / self.norm if self.norm else 0.0
+
+    @property
+    def status(self) -> str:
+        return "optimal" if self.gap <= self.tol else "suboptimal"
+
+    @property
+    def message(self) -> str:
+        relation = "within" if self.status == "optimal" else "above"
+        return f"The gap of {self.gap:.2g} is {relation} the tolerance of {self.tol:g}. {self._remarks}".strip()
+
+    @property
+    def order(self) -> int:
+        """The number of states of the controller."""
+        return self._measured.K.order
+
+    @cached_property
+    def controller(self) -> ct.StateSpace:
+        return to_control(self._measured.K, self.problem.dt, self.problem._names.y, self.problem._names.u)
+
+    @cached_property
+    def closed_loop(self) -> ct.StateSpace:
+        return to_control(self._measured.loop, self.problem.dt, self.problem._names.w, self.problem._names.z)
+
+    @cached_property
+    def Q(self) -> ct.StateSpace:
+        Q = self._Q.realized() if isinstance(self._Q, Expansion) else self._Q
+        return to_control(Q, self.problem.dt, self.problem._names.y, self.problem._names.u)
+
+    @cached_property
+    def stations(self) -> tuple[Station, ...]:
+        names, found = self.problem._names, []
+        signals = distinct(names.y + names.u)
+        for part in self._measured.filters:
+            inputs, outputs = [signals[k] for k in part.inputs(len(names.y))], [names.u[k] for k in part.controls]
+            indices = (tuple(map(int, group)) for group in (part.controls, part.measurements, part.upstream))
+            controls, measurements, upstream = indices
+            system = to_control(part.system, self.problem.dt, inputs, outputs)
+            found.append(Station(controls, measurements, upstream, system))
+        return tuple(found)
+
+    def __repr__(self) -> str:
+        return f"<Design: {self._goal.label} {self.norm:.6g}, {self.status}, gap {self.gap:.1e}, order {self.order}>"
+
+    def __str__(self) -> str:
+        names, filters = self.problem._names, self._measured.filters
+        lines = [
+            f"{self._goal.label} {self.norm:.6g}, lower bound {self.lower_bound:.6g}: {self.status}",
+            self.message,
+            *self._goal.report(self._measured.loop),
+            f"Controller of order {self.order} in {len(filters)} station{'' if len(filters) == 1 else 's'}",
+        ]
+        for part in filters[:10]:
+            reads = [names.y[k] for k in part.measurements] + [names.u[k] for k in part.upstream]
+            lines.append(
+                f"  {listed(names.u[k] for k in part.controls)}: order {part.system.order}, reads {listed(reads)}"
+            )
+        return "\n".join(lines + [f"  and {len(filters) - 10} more"] * (len(filters) > 10))
+
+    @guarded
+    def reduce(self, order: int | None = None, *, tol: float | None = None) -> Design:
+        """A design with fewer states, checked like this one. It keeps the pattern and any constraints.
+
+        Parameters
+        ----------
+        order : int, optional
+            The most states that the controller may have, over all stations.
+        tol : float, optional
+            The relative loss in norm to accept; the order is then as low as can be found. With both arguments both
+            must hold, and with neither, `tol` is this design's own.
+
+        Raises
+        ------
+        SolverError
+            If no controller of that order passed the check, or met `tol`.
+        """
+        order = None if order is None else whole_number(order, "order", least=0)
+        loss = self.tol if tol is None else positive_number(tol, "tol")
+        units = balance_plant(self.problem._plant)[1]
+        with one_thread(self.order < 500):
+            filters = (part.in_units(units, inverse=True) for part in self._measured.filters)
+            shortener = Shortener(self.problem, self._goal, units, filters, Budget(memory=np.inf))
+            found: Measured | None
+            if order is None:
+                found = shortener.within(self.norm * (1 + loss), 1e-3, thorough=True) or self._measured
+            else:
+                found = self._measured if order >= self.order else shortener.at_order(order)
+        if found is None:
+            raise SolverError(
+                f"No controller of order {order} passed the check. Try a higher order, or reduce(tol=...)."
+            )
+        lost = found.value / self.norm - 1 if self.norm else found.value
+        if tol is not None and lost > loss:
+            raise SolverError(
+                f"At order {order} the norm rises by {lost:.2g}, more than tol={tol:g}. Relax one of them."
+            )
+        if found.K.order >= self.order:
+            return self
+        remark = f"Reduced from {self.order} to {found.K.order} states, which changed the norm by {lost:+.2g}."
+        bound = min(self.lower_bound, found.value)
+        return replace(self, _measured=found, lower_bound=bound, _remarks=f"{self._remarks} {remark}".strip())

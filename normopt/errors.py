@@ -1,0 +1,85 @@
+"""The errors that normopt raises. All of them survive pickling, with their attributes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+class NormoptError(Exception):
+    """Base class of every error that normopt raises on purpose."""
+
+
+class InvalidProblemError(NormoptError, ValueError):
+    """The input is malformed, or too large for the memory limit."""
+
+
+class NotQuadraticallyInvariantError(NormoptError):
+    """The pattern is not quadratically invariant (QI) under the plant, so the problem is not convex.
+
+    Attributes
+    ----------
+    superset : ndarray of bool
+        The smallest QI pattern that contains the given one.
+    """
+
+    def __init__(self, message: str, superset: ArrayLike = ()) -> None:
+        super().__init__(message)
+        self.superset: NDArray[np.bool_] = np.array(superset, dtype=bool)
+
+
+class NotStabilizableError(NormoptError):
+    """No controller with the pattern stabilizes the plant.
+
+    Attributes
+    ----------
+    fixed_modes : ndarray
+        The unstable modes that no admissible controller moves, with multiplicity.
+    """
+
+    def __init__(self, message: str, fixed_modes: ArrayLike = ()) -> None:
+        super().__init__(message)
+        self.fixed_modes: NDArray[Any] = np.array(fixed_modes)
+
+
+class InfeasibleError(NormoptError):
+    """The H2 norm is infinite under every controller, or the constraints cannot be met."""
+
+
+class SolverError(NormoptError):
+    """The computation ended without a controller that passed the final check."""
+
+
+def guarded(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Decorate a public function, so that a breakdown of the linear algebra reaches users as a `SolverError`."""
+
+    @wraps(function)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        try:
+            return function(*args, **kwargs)
+        except np.linalg.LinAlgError as error:
+            raise SolverError(
+                f"{function.__name__} broke down numerically: {error}. The plant may be close to losing "
+                "controllability or observability, or its loop close to ill-posed. Try a simpler or rescaled model."
+            ) from error
+
+    return wrapper
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """Join items for a message, with numbers at six digits and a long tail cut off."""
+    words = [_spelled(item) for item in items]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def _spelled(item: object) -> str:
+    if isinstance(item, float | complex):
+        return f"{item:.6g}" if item.imag else f"{item.real + 0.0:.6g}"
+    return str(item)

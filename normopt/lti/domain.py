@@ -1,0 +1,39 @@
+"""Where continuous and discrete time differ.
+
+A *frequency* is always a number w in [0, inf]. It stands for the point s = jw, or for z = (1 + jw) / (1 - jw).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from normopt.lti.arrays import Array
+
+
+def boundary_points(frequencies: Array, discrete: bool) -> Array:
+    """The points of the imaginary axis or the unit circle that the frequencies stand for."""
+    if discrete:
+        return np.exp(2j * np.arctan(frequencies))
+    points = np.zeros(len(frequencies), dtype=complex)
+    points.imag = frequencies  # not 1j * frequencies, whose real part is NaN at infinity
+    return points
+
+
+def to_half_plane(poles: Array, discrete: bool) -> Array:
+    """Poles as they lie relative to the frequency axis."""
+    return (poles - 1) / (poles + 1) if discrete else poles
+
+
+def from_half_plane(poles: Array, discrete: bool) -> Array:
+    """The inverse of `to_half_plane`."""
+    return (1 + poles) / (1 - poles) if discrete else poles
+
+
+def margins(poles: Array, discrete: bool) -> Array:
+    """How far inside the stability region each pole lies; negative outside."""
+    return 1 - abs(poles) if discrete else -poles.real
+
+
+def shifted(A: Array, B: Array, decay: float, discrete: bool) -> tuple[Array, Array]:
+    """The pair that a gain stabilizes exactly when it gives (A, B) a margin of `decay`."""
+    return (A / (1 - decay), B / (1 - decay)) if discrete else (A + decay * np.eye(len(A)), B)

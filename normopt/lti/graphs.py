@@ -1,0 +1,56 @@
+"""Directed graphs as Boolean matrices, in which ``links[i, j]`` is an edge from node j to node i."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from normopt.lti.arrays import Array
+
+
+def product(left: Array, right: Array) -> Array:
+    """Boolean matrix product, on BLAS."""
+    return left.astype(np.float32) @ right.astype(np.float32) > 0
+
+
+def reached(links: Array, start: Array) -> Array:
+    """For each column of `start`, which marks some nodes, the nodes on any path from them."""
+    found = start.astype(bool)
+    front = found
+    for _ in range(len(links)):
+        active = front.any(axis=1)
+        if not active.any():
+            break
+        front = product(links[:, active], front[active]) & ~found
+        found = found | front
+    return found
+
+
+def closure(links: Array) -> Array:
+    """Which nodes lead to which, counting paths of length zero."""
+    paths = links | np.eye(len(links), dtype=bool)
+    for _ in range(len(links).bit_length()):
+        paths, shorter = product(paths, paths), paths
+        if np.array_equal(paths, shorter):
+            break
+    return paths
+
+
+def components(links: Array) -> list[Array]:
+    """The strongly connected components, ordered so that edges lead only to later ones."""
+    if not len(links):
+        return []
+    heads, tails = np.nonzero(links)
+    starts = np.searchsorted(heads, np.arange(len(links) + 1))
+    graph = csr_array((np.ones(len(tails)), tails.astype(np.int32), starts.astype(np.int32)), shape=links.shape)
+    count, labels = connected_components(graph, connection="strong")
+    between = np.zeros((count, count), dtype=bool)
+    between[labels[heads], labels[tails]] = True
+    np.fill_diagonal(between, False)
+    waiting, order = between.sum(axis=1), []
+    while len(ready := np.flatnonzero(waiting == 0)):
+        order += list(ready)
+        waiting -= between[:, ready].sum(axis=1)
+        waiting[ready] = -1
+    return [np.flatnonzero(labels == label) for label in order]

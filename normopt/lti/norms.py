@@ -1,0 +1,135 @@
+"""Gramians and the H2 and H-infinity norms of stable systems."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from normopt.lti.arrays import Array, largest_gains, size, two_by_two
+from normopt.lti.domain import to_half_plane
+from normopt.lti.schur import lyapunov
+from normopt.lti.system import System
+
+# The H-infinity norm is accepted once no frequency exceeds it by this relative amount.
+PEAK_TOL = 1e-8
+_MOST_LEVELS = 30
+
+
+class Peak(NamedTuple):
+    gain: float
+    frequency: float
+
+
+def gramians(system: System) -> tuple[Array, Array]:
+    """Controllability and observability Gramians of ``system.triangular``."""
+    form = system.triangular.continuous()
+    # Reversing the states makes the transpose upper triangular again.
+    observability = lyapunov(form.A.T[::-1, ::-1], -(form.C.T @ form.C)[::-1, ::-1])[::-1, ::-1]
+    return lyapunov(form.A, -form.B @ form.B.T), observability
+
+
+def covariance(system: System) -> Array:
+    """Covariance of the output under unit white noise. In continuous time the feedthrough is left out."""
+    form = system.triangular
+    smooth = form.continuous()
+    dynamic = form.C @ lyapunov(smooth.A, -smooth.B @ smooth.B.T) @ form.C.T
+    return dynamic + system.D @ system.D.T if system.discrete else dynamic
+
+
+def h2_norm(system: System) -> float:
+    """The H2 norm. In continuous time the caller must see to it that the feedthrough is zero."""
+    return float(np.sqrt(abs(np.trace(covariance(system)))))
+
+
+def telling_frequencies(poles: Array, discrete: bool, per_decade: int = 6) -> Array:
+    """Both ends of the axis, every resonance with its flanks, and a logarithmic sweep past all poles."""
+    if not len(poles):
+        return np.array([0.0, np.inf])
+    poles = to_half_plane(poles[poles.imag >= 0], discrete)
+    low, high = np.log10(abs(poles).min() / 10), np.log10(abs(poles).max() * 10)
+    sweep = np.logspace(low, high, int((high - low) * per_decade) + 2)
+    sharp = poles[poles.imag > -2 * poles.real]
+    flanks = sharp.imag[:, None] + sharp.real[:, None] * np.array([-1, 0, 1])
+    return np.unique(np.concatenate([[0, np.inf], sweep, flanks.ravel()]))
+
+
+def between(frequencies: Array) -> Array:
+    """A point inside each interval of a sorted list of frequencies, which may start at 0 and end at infinity."""
+    low, high = frequencies[:-1], frequencies[1:]
+    with np.errstate(invalid="ignore"):
+        middle = np.where(np.isinf(high), 2 * low, np.where(low == 0, high / 2, np.sqrt(low * high)))
+    return middle[np.isfinite(middle)]
+
+
+def sampled_peak(system: System, frequencies: Array) -> Peak:
+    """The largest gain at the given frequencies: a lower bound on the H-infinity norm."""
+    gains = largest_gains(system.response(frequencies))
+    return Peak(float(gains.max()), float(frequencies[gains.argmax()]))
+
+
+def local_peaks(gains: Callable[[Array], Array], frequencies: Array, floor: float) -> tuple[Array, Array]:
+    """Where a gain has local maxima above `floor`, and their heights: a scan of sorted frequencies, then parabolas."""
+    heights = gains(frequencies)
+    padded = np.concatenate([[-np.inf], heights, [-np.inf]])
+    tops = np.flatnonzero((heights >= padded[:-2]) & (heights > padded[2:]))
+    found, found_heights = frequencies[tops], heights[tops]
+    inner = (tops > 0) & (tops < len(frequencies) - 2)
+    k = tops[inner]
+    before, after = frequencies[k] - frequencies[k - 1], frequencies[k + 1] - frequencies[k]
+    rise, fall = (heights[k] - heights[k - 1]) / before, (heights[k] - heights[k + 1]) / after
+    # Only a top that could reach the floor is worth another evaluation.
+    hopeful = heights[k] + rise * after + fall * before > floor
+    if hopeful.any():
+        vertices = (frequencies[k] + (rise * after - fall * before) / (2 * (rise + fall)))[hopeful]
+        index, refined = np.flatnonzero(inner)[hopeful], gains(vertices)
+        better = refined > found_heights[index]
+        found[index[better]], found_heights[index[better]] = vertices[better], refined[better]
+    return found[found_heights > floor], found_heights[found_heights > floor]
+
+
+def hinf_norm(system: System) -> Peak:
+    """The H-infinity norm and where it is reached, by the level-set method of Boyd, Balakrishnan, Bruinsma, Steinbuch.
+
+    The imaginary eigenvalues of a Hamiltonian matrix are the frequencies at which a singular value crosses a
+    level. Every eigenvalue near the axis is taken as a possible crossing, and the response itself decides.
+    """
+    peak = _highest(system, telling_frequencies(system.poles, system.discrete))
+    if not system.order or peak.gain == 0:
+        return peak
+    form = system.triangular.continuous()
+    for _ in range(_MOST_LEVELS):
+        level = peak.gain * (1 + PEAK_TOL)
+        eigenvalues = np.linalg.eigvals(_hamiltonian(form, level))
+        crossings = np.unique(abs(eigenvalues.imag[abs(eigenvalues.real) < 0.05 * abs(eigenvalues.imag)]))
+        if not len(crossings):
+            return peak
+        edges = np.concatenate([[0], crossings, [np.inf]])
+        peak = max(peak, _highest(system, np.unique(np.concatenate([edges, between(edges)])), floor=level))
+        if peak.gain <= level:
+            return peak
+    raise np.linalg.LinAlgError("the H-infinity norm did not converge")
+
+
+def _highest(system: System, frequencies: Array, floor: float = 0.0) -> Peak:
+    """The best of the sorted frequencies, refined by zooming in on it if it is above `floor`."""
+    best = Peak(0.0, 0.0)
+    for _ in range(12):
+        gains = largest_gains(system.response(frequencies))
+        k = int(gains.argmax())
+        best = max(best, Peak(float(gains[k]), float(frequencies[k])))
+        around = slice(max(k - 1, 0), k + 2)
+        if best.gain <= floor or not 0 < frequencies[k] < np.inf or np.ptp(gains[around]) <= PEAK_TOL * best.gain:
+            break
+        ends = frequencies[around]
+        frequencies = np.linspace(ends[0], ends[-1] if np.isfinite(ends[-1]) else 4 * frequencies[k], 13)
+    return best
+
+
+def _hamiltonian(system: System, level: float) -> Array:
+    split = np.sqrt(size(system.B) / size(system.C)) if system.B.any() and system.C.any() else 1.0
+    B, C, D = system.B / (split * np.sqrt(level)), system.C * (split / np.sqrt(level)), system.D / level
+    gain = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, np.hstack([D.T @ C, B.T]))
+    A = system.A + B @ gain[:, : system.order]
+    return two_by_two(A, B @ gain[:, system.order :], -C.T @ (C + D @ gain[:, : system.order]), -A.T)

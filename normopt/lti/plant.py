@@ -1,0 +1,100 @@
+"""The generalized plant, and closing its loop."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from normopt.lti.arrays import Array, two_by_two
+from normopt.lti.graphs import closure
+from normopt.lti.system import System
+
+# An algebraic loop that amplifies rounding errors by more than this counts as having no solution.
+_ILL_POSED = 1e12
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    """A system from (w, u) to (z, y), to be closed by ``u = K y``."""
+
+    system: System
+    nmeas: int
+    ncon: int
+
+    @property
+    def discrete(self) -> bool:
+        return self.system.discrete
+
+    @property
+    def nz(self) -> int:
+        return self.system.shape[0] - self.nmeas
+
+    @property
+    def nw(self) -> int:
+        return self.system.shape[1] - self.ncon
+
+    @property
+    def P11(self) -> System:
+        return self.system[: self.nz, : self.nw]
+
+    @property
+    def P12(self) -> System:
+        return self.system[: self.nz, self.nw :]
+
+    @property
+    def P21(self) -> System:
+        return self.system[self.nz :, : self.nw]
+
+    @property
+    def P22(self) -> System:
+        return self.system[self.nz :, self.nw :]
+
+    @property
+    def G(self) -> System:
+        """The plant around which K is negative feedback."""
+        return -self.P22
+
+    @property
+    def T(self) -> Plant:
+        return Plant(self.system.T, self.ncon, self.nmeas)
+
+    def with_channels(self, controls: Array, measurements: Array) -> Plant:
+        """The plant with only some of its controls and measurements."""
+        rows = np.concatenate([np.arange(self.nz), self.nz + measurements])
+        columns = np.concatenate([np.arange(self.nw), self.nw + controls])
+        return Plant(self.system[rows, columns], len(measurements), len(controls))
+
+    def close(self, K: System) -> System:
+        """The closed loop from w to z, on the plant's states and then the controller's."""
+        P11, P22, D12, D21 = self.P11, self.P22, self.P12.D, self.P21.D
+        # u and y in terms of (plant state, controller state, w)
+        u = loop_inverse(K.D @ P22.D) @ np.hstack([K.D @ P22.C, K.C, K.D @ D21])
+        y = np.hstack([P22.C, np.zeros((self.nmeas, K.order)), D21]) + P22.D @ u
+        n, order = P11.order, P11.order + K.order
+        states, outputs = np.vstack([P22.B @ u, K.B @ y]), D12 @ u
+        states[:n, :n] += P11.A
+        states[:n, order:] += P11.B
+        states[n:, n:order] += K.A
+        outputs[:, :n] += P11.C
+        return System(
+            states[:, :order], states[:, order:], outputs[:, :order], outputs[:, order:] + P11.D, self.discrete
+        )
+
+
+def loop_inverse(gain: Array) -> Array:
+    """``(I - gain)^-1``, with exact zeros wherever no path leads."""
+    eye = np.eye(len(gain))
+    if not gain.any():
+        return eye
+    inverse = np.linalg.inv(eye - gain) * closure(gain != 0)
+    if not abs(inverse.diagonal()).max() < _ILL_POSED:  # the diagonal does not depend on units
+        raise np.linalg.LinAlgError("the algebraic loop has no solution")
+    return inverse
+
+
+def partitioned(
+    A: Array, B: tuple[Array, Array], C: tuple[Array, Array], D: tuple[Array, Array, Array, Array], discrete: bool
+) -> Plant:
+    """The plant with the blocks (B1, B2), (C1, C2) and (D11, D12, D21, D22)."""
+    return Plant(System(A, np.hstack(B), np.vstack(C), two_by_two(*D), discrete), len(C[1]), B[1].shape[1])

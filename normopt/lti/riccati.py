@@ -1,0 +1,143 @@
+"""Linear-quadratic gains, and the test of whether a problem is regular enough to have them."""
+
+from __future__ import annotations
+
+import warnings
+
+import numpy as np
+import scipy.linalg as la
+from scipy.linalg import lapack
+
+from normopt.lti.arrays import EPS, Array, or_one, power_of_two, size, two_by_two
+from normopt.lti.domain import margins, shifted
+from normopt.lti.modes import RANK_TOL, Modes, remaining_modes, tidy
+from normopt.lti.scaling import time_scale
+from normopt.lti.system import System
+
+# A Riccati solution is accepted when its residual is this small beside the terms of its equation.
+_RESIDUAL = 1e-7
+_MOST_DOUBLINGS = 50
+
+
+def stable_solution(H: Array) -> tuple[Array | None, Array]:
+    """The stabilizing solution that a Hamiltonian matrix defines, if it has one, and the matrix's eigenvalues."""
+    n = len(H) // 2
+    if not n:
+        return np.zeros((0, 0)), np.zeros(0, complex)
+    if not np.isfinite(H).all():
+        return None, np.zeros(0, complex)
+    # Balance by a symplectic scaling, which keeps the pairing of the eigenvalues.
+    both = lapack.dgebal(H, scale=1, permute=0)[3]
+    d = power_of_two(np.sqrt(both[:n] / both[n:]))
+    scale = np.concatenate([d, 1 / d])
+    H = H * scale / scale[:, None]
+    _, count, real, imaginary, U, _, info = lapack.dgees(lambda re, _: re < 0, H, sort_t=1, lwork=80 * n)
+    eigenvalues = real + 1j * imaginary
+    if info or count != n:
+        return None, eigenvalues
+    *_, X, singular = lapack.dgesv(U[:n, :n].T, U[n:, :n].T)
+    if singular:
+        return None, eigenvalues
+    X = (X + X.T) / 2
+    AX, XGX = X @ H[:n, :n], X @ H[:n, n:] @ X
+    terms = 2 * size(AX) + size(XGX) + size(H[n:, :n])
+    accurate = size(AX + AX.T + XGX - H[n:, :n]) <= _RESIDUAL * terms + 100 * EPS * size(H)
+    return (X / np.outer(d, d) if accurate else None), eigenvalues
+
+
+def _doubling(A: Array, G: Array, X: Array) -> Array | None:
+    """Solve ``X = A' X (I + G X)^-1 A + Q`` from X = Q by doubling: only products and solves, unlike QZ."""
+    eye, n = np.eye(len(A)), len(A)
+    for _ in range(_MOST_DOUBLINGS):
+        *_, solved, singular = lapack.dgesv(eye + G @ X, np.hstack([A, G]))
+        if singular or not abs(solved).max() < 1e50:
+            break
+        X, G, A = X + A.T @ X @ solved[:, :n], G + A @ solved[:, n:] @ A.T, A @ solved[:, :n]
+        if abs(A).max() < np.sqrt(EPS) / 100:
+            return (X + X.T) / 2
+    return None
+
+
+def without_cross_term(system: System) -> tuple[Array, Array, Array, Array]:
+    """(A, B, C, F): with ``u = -F x + v`` and v normalized, the cost is ``|C x|^2 + |v|^2``."""
+    U, R = np.linalg.qr(system.D, mode="complete")
+    m = system.shape[1]
+    inverse, C = np.linalg.inv(R[:m]), U.T @ system.C
+    F = inverse @ C[:m]
+    return system.A - system.B @ F, system.B @ inverse, C[m:], F
+
+
+def optimal_gain(system: System) -> Array:
+    """The stabilizing F for which ``u = -F x`` minimizes the energy of ``C x + D u``. Raises `LinAlgError`."""
+    if not system.order or not system.shape[1]:
+        return np.zeros(system.B.T.shape)
+    if full_column_rank(system.D):
+        A, B, C, _ = without_cross_term(system)
+        G, Q = B @ B.T, C.T @ C
+        X = _doubling(A, G, Q) if system.discrete else stable_solution(two_by_two(A, -G, -Q, -A.T))[0]
+        if X is not None and (F := _gain(system, X)) is not None:
+            return F
+    # The extended pencil is slower, but inverts nothing: it serves cheap control and singular D.
+    solve = la.solve_discrete_are if system.discrete else la.solve_continuous_are
+    A, B, C, D = system.A, system.B, system.C, system.D
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            X = solve(A, B, C.T @ C, D.T @ D, s=C.T @ D)
+    except ValueError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+    if (F := _gain(system, X)) is None:
+        raise np.linalg.LinAlgError("the Riccati equation has no stabilizing solution")
+    return F
+
+
+def _gain(system: System, X: Array) -> Array | None:
+    A, B, C, D = system.A, system.B, system.C, system.D
+    if system.discrete:
+        F = np.linalg.solve(D.T @ D + B.T @ X @ B, B.T @ X @ A + D.T @ C)
+    else:
+        F = np.linalg.solve(D.T @ D, B.T @ X + D.T @ C)
+    return F if with_feedback(system, F).is_stable() else None
+
+
+def with_feedback(system: System, F: Array) -> System:
+    """The system from v to its output under ``u = -F x + v``."""
+    return System(system.A - system.B @ F, system.B, system.C - system.D @ F, system.D, system.discrete)
+
+
+def penalized(system: System, controls: float, states: float = 0.0) -> System:
+    """The system with further outputs: its inputs and its states, times these weights."""
+    n, m = system.B.shape
+    C, D = [system.C], [system.D]
+    if controls:
+        C, D = [*C, np.zeros((m, n))], [*D, controls * np.eye(m)]
+    if states:
+        C, D = [*C, states * np.eye(n)], [*D, np.zeros((n, m))]
+    return System(system.A, system.B, np.vstack(C), np.vstack(D), system.discrete)
+
+
+def stabilizing_gain(A: Array, B: Array, discrete: bool, decay: float = 0.0) -> Array:
+    """A gain that gives the balanced pair (A, B) the margin `decay`: the optimal one for unit weights."""
+    A, B = shifted(A, B, decay, discrete)
+    lengths = or_one(np.linalg.norm(B, axis=0))
+    bare = System(A, B / lengths, np.zeros((0, len(A))), np.zeros((0, B.shape[1])), discrete)
+    return optimal_gain(penalized(bare, 1.0, time_scale(bare))) / lengths[:, None]
+
+
+def full_column_rank(D: Array, floor: float = 0.0) -> bool:
+    """Whether the columns are independent, whatever their lengths, and all longer than `floor`."""
+    lengths = np.linalg.norm(D, axis=0)
+    if D.shape[0] < D.shape[1] or (lengths <= floor).any():
+        return False
+    return D.shape[1] <= 1 or bool(np.linalg.svd(D / lengths, compute_uv=False)[-1] > RANK_TOL)
+
+
+def boundary_zeros(system: System) -> Array:
+    """The invariant zeros on the stability boundary of a balanced system whose D has full column rank."""
+    A, _, C, F = without_cross_term(system)
+    C = C * (abs(C) > 100 * EPS * abs(system.C).max(initial=0))
+    if full_column_rank(C):
+        return np.zeros(0)
+    A = A * (abs(A) > 100 * EPS * (abs(system.A) + abs(system.B) @ abs(F)))  # what cancelled is zero
+    zeros = remaining_modes(A, [Modes.of(A).minimal(np.eye(len(A)), C)], system.discrete)
+    return tidy(zeros[abs(margins(zeros, system.discrete)) <= 4 * EPS * abs(zeros)])

@@ -1,0 +1,118 @@
+"""Diagonal scalings that undo the user's choice of units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from normopt.lti.arrays import EPS, Array, or_one, power_of_two
+from normopt.lti.plant import Plant
+from normopt.lti.system import System
+
+# Poles this much slower than the fastest are integrators, blurred by rounding, and say nothing of the time scale.
+_SLOWEST = 1e-7
+
+
+def time_scale(system: System) -> float:
+    """A typical rate of the system: the geometric mean of its poles' speeds. In discrete time, 1."""
+    if system.discrete:
+        return 1.0
+    speeds = abs(system.poles)
+    # A double integrator in dense coordinates has poles of the size sqrt(eps) |A|.
+    floor = max(_SLOWEST * speeds.max(initial=0), 10 * np.sqrt(EPS) * _coupling(system))
+    if (speeds > floor).any():
+        return float(np.exp(np.log(speeds[speeds > floor]).mean()))
+    return float(abs(system.schur.T).max(initial=0)) or 1.0
+
+
+def _coupling(system: System) -> float:
+    """The size of the state matrix where it has no triangular form, for there its eigenvalues carry rounding."""
+    exact = np.isin(system.poles, system.A.diagonal()).all()
+    return 0.0 if exact else float(abs(system.schur.T).max(initial=0))
+
+
+def probe_points(system: System, spread: tuple[float, ...] = (0.3, 1.0, 3.0)) -> Array:
+    """Points at the system's own time scale, off both axes and so in general off its poles."""
+    if system.discrete:
+        return 1.07 * np.exp(2j * np.arctan(0.83 * np.array(spread)))
+    return time_scale(system) * (0.13 + 0.97j) * np.array(spread)
+
+
+def state_scaling(system: System, rate: float) -> Array:
+    """Powers of two d for which the states x / d balance the rows and columns of [A B; C 0]."""
+    n = system.order
+    if not n:
+        return np.ones(0)
+    whole = np.zeros((n + 1, n + 1))
+    whole[:n, :n] = system.A / rate
+    np.fill_diagonal(whole, 0)
+    whole[:n, n] = np.linalg.norm(system.B, axis=1) / np.sqrt(rate)
+    whole[n, :n] = np.linalg.norm(system.C, axis=0) / np.sqrt(rate)
+    scale = lapack.dgebal(whole, scale=1, permute=0)[3]
+    return scale[:n] / scale[n]
+
+
+def with_state_scaling(system: System, d: Array) -> System:
+    return System(system.A * d / d[:, None], system.B / d[:, None], system.C * d, system.D, system.discrete)
+
+
+def channel_scaling(system: System) -> tuple[Array, Array]:
+    """Scalings of the outputs and inputs that bring every row and column of the response to about one."""
+    gains = abs(system.at(probe_points(system))).max(axis=0)
+    outputs, inputs = np.ones(system.shape[0]), np.ones(system.shape[1])
+    for _ in range(8):
+        outputs = 1 / or_one(np.linalg.norm(gains * inputs, axis=1))
+        inputs = 1 / or_one(np.linalg.norm(outputs[:, None] * gains, axis=0))
+    return power_of_two(outputs), power_of_two(inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Powers of two between a user's signals and balanced ones.
+
+    ``x = states * x'``, ``u = controls * u'``, ``y' = measurements * y``, ``z = gain * z'``. Time is left alone.
+    """
+
+    states: Array
+    controls: Array
+    measurements: Array
+    gain: float = 1.0
+
+    def applied(self, plant: Plant) -> Plant:
+        """A user's plant in the balanced units."""
+        outputs = np.append(np.full(plant.nz, 1 / self.gain), self.measurements)
+        scaled = plant.system.scaled(outputs, np.append(np.ones(plant.nw), self.controls))
+        return Plant(with_state_scaling(scaled, self.states), plant.nmeas, plant.ncon)
+
+    def user_gains(self, F: Array, L: Array) -> tuple[Array, Array]:
+        """A balanced state feedback and observer gain, in the user's units."""
+        return self.controls[:, None] * F / self.states, self.states[:, None] * L * self.measurements
+
+
+def balance_system(G: System) -> tuple[System, Units]:
+    """G with its channels and states balanced."""
+    outputs, inputs = channel_scaling(G)
+    scaled = G.scaled(outputs, inputs)
+    states = state_scaling(scaled, time_scale(G))
+    return with_state_scaling(scaled, states), Units(states, inputs, outputs)
+
+
+def balance_plant(plant: Plant) -> tuple[Plant, Units]:
+    """The plant in units in which P11, each column of P12 and each row of P21 have a gain of about one."""
+    system, nz, nw = plant.system, plant.nz, plant.nw
+    gains = abs(system.at(probe_points(system))).max(axis=0)
+    loop = gains[nz:, nw:]
+    effect, exposure = np.linalg.norm(gains[:nz, nw:], axis=0), np.linalg.norm(gains[nz:, :nw], axis=1)
+    gain = max(np.linalg.norm(gains[:nz, :nw], axis=0).max(), np.linalg.norm(gains[:nz, :nw], axis=1).max())
+    if not gain:
+        gain = 1 / or_one((loop / np.outer(or_one(exposure), or_one(effect))).max(initial=0))
+    gain = float(power_of_two(gain))
+    # A control that does not show in z, or a measurement that w does not reach, is sized by the loop instead.
+    controls, measurements = gain / or_one(effect), 1 / or_one(exposure)
+    controls = np.where(effect > 0, controls, 1 / or_one(np.linalg.norm(measurements[:, None] * loop, axis=0)))
+    measurements = np.where(exposure > 0, measurements, 1 / or_one(np.linalg.norm(loop * controls, axis=1)))
+    units = Units(np.ones(system.order), power_of_two(controls), power_of_two(measurements), gain)
+    units = replace(units, states=state_scaling(units.applied(plant).system, time_scale(system)))
+    return units.applied(plant), units

@@ -1,0 +1,66 @@
+"""Balanced truncation and residualization of stable systems, with optional frequency weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from normopt.lti.arrays import Array, or_one
+from normopt.lti.norms import gramians
+from normopt.lti.system import System
+
+# Hankel singular values this far below the largest are rounding errors of zeros.
+_NEGLIGIBLE = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Balanced:
+    """A realization whose states are sorted by their Hankel singular values."""
+
+    system: System
+    values: Array
+
+    def truncated(self, order: int) -> System:
+        """The first states alone. This keeps the feedthrough."""
+        full = self.system
+        return System(full.A[:order, :order], full.B[:order], full.C[:, :order], full.D, full.discrete)
+
+    def residualized(self, order: int) -> System:
+        """The first states, with the others at their steady state. This keeps the static gain."""
+        full, kept = self.system, self.truncated(order)
+        rest = (np.eye(full.order - order) if full.discrete else 0) - full.A[order:, order:]
+        steady = np.linalg.solve(rest, np.hstack([full.A[order:, :order], full.B[order:]]))
+        into, out = full.A[:order, order:] @ steady, full.C[:, order:] @ steady
+        A, B = kept.A + into[:, :order], kept.B + into[:, order:]
+        return System(A, B, kept.C + out[:, :order], kept.D + out[:, order:], full.discrete)
+
+
+def balanced(system: System, before: System | None = None, after: System | None = None) -> Balanced:
+    """Balance a stable system, or its part in ``after @ system @ before`` (Enns, 1984)."""
+    form = system.triangular
+    if not system.order:
+        return Balanced(form, np.zeros(0))
+    P, Q = gramians(system)
+    if before is not None:
+        P = _leading_gramian(form @ before, form.order)
+    if after is not None:
+        Q = _leading_gramian(form.T @ after.T, form.order)
+    reach, sight = _root(P), _root(Q)
+    U, values, Vt = np.linalg.svd(sight.T @ reach, full_matrices=False)
+    keep = values > _NEGLIGIBLE * values.max(initial=0)
+    scale = 1 / np.sqrt(values[keep])
+    return Balanced(form.projected(reach @ Vt[keep].T * scale, sight @ U[:, keep] * scale), values[keep])
+
+
+def _leading_gramian(system: System, order: int) -> Array:
+    V = system.schur.V[:order]
+    return V @ gramians(system)[0] @ V.T
+
+
+def _root(gramian: Array) -> Array:
+    """R with ``R R' = gramian``. Scaling to a unit diagonal first keeps the small states accurate."""
+    scale = or_one(np.sqrt(abs(gramian.diagonal())))
+    values, vectors = np.linalg.eigh(gramian / np.outer(scale, scale))
+    keep = values > 1e-16 * values[-1]
+    return scale[:, None] * vectors[:, keep] * np.sqrt(values[keep])

@@ -1,0 +1,175 @@
+"""The same QP and SDP through cvxpy, optionally under linear equations on the coefficients.
+
+cvxpy takes a second to import, so only this module and `specs` import it, and only when they are used.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from normopt.budget import Budget
+from normopt.errors import InvalidProblemError, SolverError, listed
+from normopt.lti.arrays import Array, largest_gains, or_one, two_by_two
+from normopt.solvers.h2 import LeastSquares
+from normopt.solvers.hinf import Minimax
+from normopt.solvers.samples import Samples, combine, scatter
+
+DEFAULT_SOLVER = "CLARABEL"
+_TIME_OPTION = {"CLARABEL": "time_limit", "SCS": "time_limit_secs", "OSQP": "time_limit", "HIGHS": "time_limit"}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    # Splitting the blocks only adds variables here, and can spoil the duals.
+    "CLARABEL": {"chordal_decomposition_enable": False},
+    "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9},
+    "SCS": {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 20_000},
+}
+
+
+class Equations(NamedTuple):
+    """``rows @ x = values`` on the vector of unknowns, with orthonormal rows."""
+
+    rows: Array
+    values: Array
+
+    def enforced(self, x: Array) -> Array:
+        """The nearest x that meets them to rounding, not just to a solver's tolerance."""
+        return x - self.rows.T @ (self.rows @ x - self.values)
+
+
+def installed(solver: object) -> str:
+    """The name of a cvxpy solver, checked."""
+    import cvxpy as cp
+
+    if not isinstance(solver, str) or solver.upper() not in cp.installed_solvers():
+        raise InvalidProblemError(
+            f"solver={solver!r} is not an installed cvxpy solver. Use None for the built-in one, or one of "
+            f"{listed(cp.installed_solvers(), most=20)}."
+        )
+    return solver.upper()
+
+
+@contextmanager
+def _guarded(solver: str) -> Iterator[None]:
+    """Turn whatever a solver throws into a SolverError. Clarabel's panics do not derive from Exception."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            yield
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        raise SolverError(f"The solver {solver} failed ({error}). Try another solver, or a smaller basis.") from None
+
+
+def run(program: Any, solver: str, budget: Budget, accept: tuple[str, ...] = (), **options: Any) -> str:
+    """Solve a cvxpy problem and return its status, which is a solved one or one of `accept`.
+
+    An inaccurate solution is let through: it is only a candidate, and the controller is measured on its own.
+    """
+    budget.tick()
+    options = _OPTIONS.get(solver, {}) | options
+    if (seconds := budget.remaining()) is not None and solver in _TIME_OPTION:
+        options[_TIME_OPTION[solver]] = seconds
+    try:
+        with _guarded(solver):
+            program.solve(solver=solver, warm_start=False, **options)  # a warm Clarabel keeps its old options
+    finally:
+        budget.tick()
+    if program.status not in ("optimal", "optimal_inaccurate", *accept):
+        raise SolverError(f"The solver {solver} ended with status {program.status!r}. Try another solver or basis.")
+    return str(program.status)
+
+
+def least_squares(problem: LeastSquares, E: Array, solver: str, equations: Equations | None = None) -> Array:
+    """`LeastSquares.solve`, as a cvxpy QP."""
+    import cvxpy as cp
+
+    upper, gradient = np.triu(problem.hessian()), problem.gradient(E)[:, problem.mask].ravel()
+    H, unit = upper + np.triu(upper, 1).T, problem.samples.inner(E, E) or 1.0
+    scale = np.sqrt(unit / or_one(H.diagonal()))
+    y = cp.Variable(len(H))
+    cost = cp.quad_form(y, cp.psd_wrap(H * np.outer(scale, scale) / unit)) + (2 * gradient * scale / unit) @ y
+    run(cp.Problem(cp.Minimize(cost), _stated(equations, y, scale)), solver, problem.budget)
+    return _coefficients(scale * y.value, equations, problem.mask)
+
+
+def effects(samples: Samples, functions: Array, mask: Array) -> Array:
+    """What each unknown adds to the closed loop, with axes (frequency, output, input, unknown)."""
+    rows, columns = np.nonzero(mask)
+    each = samples.T2[:, :, None, rows] * samples.T3.swapaxes(1, 2)[:, None, :, columns]
+    return (functions[:, None, None, :, None] * each[:, :, :, None, :]).reshape(*samples.T1.shape, -1)
+
+
+class GainBound:
+    """``sigma_max(offset + slopes @ x) <= level`` in real arithmetic, and its dual as a complex matrix."""
+
+    def __init__(self, offset: Array, slopes: Array, x: Any, level: Any) -> None:
+        import cvxpy as cp
+
+        self.shape = offset.shape
+        both = np.concatenate([offset[None], np.moveaxis(slopes, -1, 0)])
+        self.real = not both.imag.any()
+        if 1 in self.shape:
+            flat = both.reshape(len(both), -1)
+            flat = flat.real if self.real else np.hstack([flat.real, flat.imag])
+            self.constraint = cp.SOC(cp.reshape(level, (), order="C"), flat[0] + flat[1:].T @ x)
+            return
+        both = both.real if self.real else two_by_two(both.real, -both.imag, both.imag, both.real)
+        rows, columns = both.shape[1:]
+        E = cp.reshape(both[0].ravel() + both[1:].reshape(len(both) - 1, -1).T @ x, (rows, columns), order="C")
+        self.constraint = cp.bmat([[level * np.eye(rows), E], [E.T, level * np.eye(columns)]]) >> 0
+
+    def dual(self) -> Array:
+        """Psi for which the constraint adds ``Re <Psi, E> - (nuclear norm of Psi) level`` to the Lagrangian."""
+        (rows, columns), dual = self.shape, self.constraint.dual_value
+        if 1 in self.shape:
+            flat = -np.ravel(dual[1])
+            return (flat if self.real else flat[: rows * columns] + 1j * flat[rows * columns :]).reshape(self.shape)
+        if self.real:
+            return -2 * dual[:rows, rows:]
+        Z = -2 * dual[: 2 * rows, 2 * rows :]
+        return Z[:rows, :columns] + Z[rows:, columns:] + 1j * (Z[rows:, :columns] - Z[:rows, columns:])
+
+
+def cone_bytes(count: int, rows: int, columns: int, unknowns: int) -> float:
+    """Peak memory of `count` gain bounds in cvxpy and an interior-point solver."""
+    entries = rows * columns if 1 in (rows, columns) else 2 * (rows + columns) ** 2
+    return count * (400.0 * rows * columns * unknowns + (0 if 1 in (rows, columns) else 40.0 * entries**2))
+
+
+def minimax(
+    samples: Samples,
+    functions: Array,
+    mask: Array,
+    start: Array,
+    budget: Budget,
+    solver: str,
+    equations: Equations | None = None,
+) -> Minimax:
+    """`hinf.minimax`, as a cvxpy SDP. `start` only sets the scale."""
+    import cvxpy as cp
+
+    count, nz, nw = samples.T1.shape
+    budget.reserve(cone_bytes(count, nz, nw, functions.shape[1] * int(mask.sum())), "The cvxpy model")
+    unit = float(largest_gains(samples.closed_loop(combine(functions, start))).max()) or 1.0
+    slopes = effects(samples, functions, mask) / unit
+    scale = 1 / or_one(abs(slopes).max(axis=(0, 1, 2)))
+    y, peak = cp.Variable(len(scale)), cp.Variable()
+    bounds = [GainBound(T1 / unit, slope * scale, y, peak) for T1, slope in zip(samples.T1, slopes, strict=True)]
+    constraints = [bound.constraint for bound in bounds] + _stated(equations, y, scale)
+    run(cp.Problem(cp.Minimize(peak), constraints), solver, budget)
+    X = _coefficients(scale * y.value, equations, mask)
+    reached = float(largest_gains(samples.closed_loop(combine(functions, X))).max())
+    return Minimax(X, reached, np.array([bound.dual() for bound in bounds], dtype=complex))
+
+
+def _stated(equations: Equations | None, y: Any, scale: Array) -> list[Any]:
+    return [(equations.rows * scale) @ y == equations.values] if equations and len(equations.rows) else []
+
+
+def _coefficients(x: Array, equations: Equations | None, mask: Array) -> Array:
+    return scatter(equations.enforced(x) if equations else x, mask)

@@ -1,0 +1,118 @@
+"""The H2 problem: a least-squares QP, and a lower bound over controllers of every order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from normopt.budget import Budget
+from normopt.lti.arrays import Array, adjoint
+from normopt.solvers.samples import Cholesky, Samples, combine, gram, gram_bytes, moments, scatter
+
+# Up to this many unknowns the Hessian is formed at once; up to the second number, if conjugate gradients stall.
+_DIRECT = 300
+_DIRECT_AT_NEED = 6000
+_MOST_STEPS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening:
+    """At each frequency, a and b with ``(T2* T2)^-1 = a a*`` and ``(T3 T3*)^-1 = b* b``.
+
+    They are triangular in the order of the stations. For a triangular pattern ``Q -> a Q b`` therefore keeps the
+    pattern, and undoes the weights of the Hessian frequency by frequency.
+    """
+
+    a: Array
+    b: Array
+
+    @staticmethod
+    def of(samples: Samples, mask: Array) -> Whitening:
+        # Best informed control first, and most widely read measurement first.
+        a = adjoint(_inverse_factor(samples.left, np.argsort(-mask.sum(axis=1), kind="stable")))
+        return Whitening(a, _inverse_factor(samples.right, np.argsort(-mask.sum(axis=0), kind="stable")))
+
+    def forward(self, gradient: Array) -> Array:
+        return adjoint(self.a) @ gradient @ adjoint(self.b)
+
+    def backward(self, whitened: Array) -> Array:
+        return self.a @ whitened @ self.b
+
+
+def _inverse_factor(matrices: Array, order: Array) -> Array:
+    back = np.argsort(order)
+    return np.linalg.inv(np.linalg.cholesky(matrices[:, order][:, :, order]))[:, back][:, :, back]
+
+
+class LeastSquares:
+    """Minimizes ``sum_f weight ||E + T2 Q T3||^2`` over Q in one basis, for any E."""
+
+    def __init__(self, samples: Samples, functions: Array, mask: Array, budget: Budget, regular: bool = True) -> None:
+        """Without `regular`, T2 or T3 may lose rank, which rules out whitening and so conjugate gradients."""
+        self.regular = regular
+        self.samples, self.functions, self.mask, self.budget = samples, functions, mask, budget
+        self.weighted = functions * samples.weights[:, None]
+        self.unknowns = functions.shape[1] * int(mask.sum())
+        self.hessian_bytes = gram_bytes(len(functions), functions.shape[1], int(mask.sum()))
+        self._factor: Cholesky | None = None
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        return Whitening.of(self.samples, self.mask)
+
+    def gradient(self, E: Array) -> Array:
+        return moments(self.weighted, self.samples.pulled_back(E)) * self.mask
+
+    def hessian(self) -> Array:
+        """Its upper triangle."""
+        self.budget.reserve(self.hessian_bytes, "The Hessian of the H2 problem")
+        left = self.samples.left * self.samples.weights[:, None, None]
+        return gram(self.functions, self.mask, left, self.samples.right)
+
+    def solve(self, E: Array, accuracy: float) -> Array:
+        """Coefficients whose cost exceeds the least by about the share `accuracy` of it, at most."""
+        gradient = self.gradient(E)
+        if not gradient.any():
+            return gradient
+        if self.regular and self.unknowns > _DIRECT and self._factor is None:
+            X, converged = self._conjugate_gradients(gradient, self.samples.inner(E, E), accuracy)
+            if converged or self.unknowns > _DIRECT_AT_NEED or self.hessian_bytes > self.budget.memory:
+                return X
+        self._factor = self._factor or Cholesky(self.hessian())
+        return scatter(-self._factor.solve(gradient[:, self.mask].ravel()), self.mask)
+
+    def _conjugate_gradients(self, gradient: Array, cost: float, accuracy: float) -> tuple[Array, bool]:
+        samples, mask, white = self.samples, self.mask, self.whitening
+        floor = 1e-12 * cost  # the running cost is a difference, and means nothing below this
+        X, residual, direction, before = np.zeros_like(gradient), -gradient, np.zeros_like(gradient), 1.0
+        for _ in range(_MOST_STEPS if self.unknowns <= _DIRECT_AT_NEED else 10 * _MOST_STEPS):
+            self.budget.tick()
+            step = (
+                moments(self.weighted, white.backward(white.forward(combine(self.functions, residual)) * mask)) * mask
+            )
+            energy = float(np.vdot(residual, step))
+            if energy <= accuracy * max(cost, floor):
+                return X, True
+            direction, before = step + energy / before * direction, energy
+            image = moments(self.weighted, samples.left @ combine(self.functions, direction) @ samples.right) * mask
+            length = energy / float(np.vdot(direction, image))
+            X, residual, cost = X + length * direction, residual - length * image, cost - length * energy
+        return X, False
+
+    def slope(self, E: Array, spanning: Array) -> Array:
+        """Samples of g, the stable part of ``T2* E T3*`` within the mask, given functions that span it."""
+        return (
+            combine(spanning, moments(spanning * self.samples.weights[:, None], self.samples.pulled_back(E)))
+            * self.mask
+        )
+
+    def excess(self, E: Array, spanning: Array) -> float:
+        """The most by which any stable Q in the mask, of any order, can lower ``||E||^2``.
+
+        ``||E + T2 Q T3||^2 = ||E||^2 + 2 <g, Q> + ||T2 Q T3||^2``, and completing the square at each frequency
+        leaves at least ``||E||^2 - ||a* g b*||^2``.
+        """
+        whitened = self.whitening.forward(self.slope(E, spanning))
+        return self.samples.inner(whitened, whitened)

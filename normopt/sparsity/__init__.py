@@ -1,0 +1,1 @@
+"""Patterns, quadratic invariance, stations and fixed modes."""

@@ -1,0 +1,182 @@
+"""Synthesis on a factorization of the user's choice.
+
+Its Q and the library's own Qs are tied by ``Q = Q0 + U Qs Ut``. Read backwards, that gives T1, T2 and T3 for the
+user's Q without cancelling an unstable pole, and turns any solution into a Qs, from which the stations are built.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from normopt.basis.functions import Expansion, sample
+from normopt.basis.grid import quadrature
+from normopt.budget import Budget
+from normopt.convert import timebase
+from normopt.errors import InfeasibleError, InvalidProblemError
+from normopt.factorization import DCF, require_dcf
+from normopt.lti.arrays import Array
+from normopt.lti.realization import minimal
+from normopt.lti.system import System
+from normopt.solvers import generic
+from normopt.solvers.samples import Samples
+from normopt.synthesis import h2, hinf
+from normopt.synthesis.model import Candidate, Model, Options, Round, Space
+from normopt.synthesis.search import Progress, rounds
+from normopt.synthesis.setting import Setting
+from normopt.youla.affine import AffineLoop, ObserverLoop
+from normopt.youla.completion import SAME_PLANT, plant_mismatch
+from normopt.youla.equation import Change, has_pattern
+from normopt.youla.factors import Factors
+from normopt.youla.gains import stabilizing_gains
+
+# Rows of the sampled equation whose singular values fall this far below the largest are redundant.
+_REDUNDANT = 1e-11
+# The basis holds a solution when the least relative residual is below this.
+_CONSISTENT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Factored:
+    setting: Setting
+    dcf: DCF | None  # None stands for the library's own
+    equality: bool
+
+    @staticmethod
+    def of(setting: Setting, dcf: DCF | None, equality: bool) -> Factored:
+        if dcf is not None:
+            timebase(**{"the problem": setting.problem.G, "dcf": require_dcf(dcf).G})
+            G, units, given = setting.problem._plant.G, setting.units, dcf._factors
+            if dcf._network.G.shape != G.shape:
+                raise InvalidProblemError(f"dcf is of a {dcf._network.G.shape} plant, but problem.G is {G.shape}.")
+            own = setting.dcf(*stabilizing_gains(setting.layout))._factors
+            own, given = (factors.scaled(units.controls, units.measurements) for factors in (own, given))
+            if (
+                plant_mismatch(own.factor("M"), own.factor("N"), given.factor("Mt"), given.factor("Nt"))
+                > 100 * SAME_PLANT
+            ):
+                raise InvalidProblemError(
+                    "dcf is not a factorization of this problem's plant. Build it from problem.G, which is -P22."
+                )
+        return Factored(setting, dcf, equality)
+
+    @property
+    def _given(self) -> Factors | None:
+        units = self.setting.units
+        return None if self.dcf is None else self.dcf._factors.scaled(units.controls, units.measurements)
+
+    def _own(self, model: Model) -> ObserverLoop:
+        """The model's loop with every channel of the plant, also those that have no link."""
+        setting = self.setting
+        return ObserverLoop.of(
+            setting.units.applied(setting.problem._plant), *setting.wide_gains(model.loop.F, model.loop.L)
+        )
+
+    def _change(self, model: Model) -> Change:
+        """From the user's Q to the model's Qs, in balanced units."""
+        loop = self._own(model)
+        own = Factors.from_gains(loop.plant.G, loop.F, loop.L)
+        return Change(own, self._given or own)
+
+    def loop(self, model: Model) -> AffineLoop:
+        """T1, T2 and T3 for the user's Q, in balanced units."""
+        own, change = self._own(model), self._change(model)
+        if self.dcf is None:
+            return own
+        parts = own.T1 + own.T2 @ change.Q0 @ own.T3, own.T2 @ change.U, change.Ut @ own.T3
+        return AffineLoop(*(minimal(part, strict=True) for part in parts))
+
+    def solves_directly(self, options: Options) -> bool:
+        """Whether the basis spans the user's Q itself. Otherwise it spans Qs, and Q is worked out afterwards."""
+        if self.equality:
+            return True
+        given = self._given
+        return options.poles is not None and given is not None and has_pattern(given, self.setting.problem.pattern)
+
+    def rounds(self, model: Model, norm: str, options: Options) -> Iterator[Round]:
+        """One solve for the user's Q. The bound does not depend on the factorization, so the usual search gives it."""
+        change, pattern, setting = self._change(model), self.setting.problem.pattern, self.setting
+        back, progress = change.reverse, Progress(options.tol, patience=2)
+        if model.space.regular or options.poles is None:
+            progress.settle(rounds(model, norm, replace(options, poles=None, solver=None)))
+        poles = options.poles
+        if poles is None:
+            assert progress.best is not None
+            poles = np.concatenate([progress.best.Q.poles, *(part.poles for part in (back.Q0, back.U, back.Ut))])
+        constant = model.space.constant
+        if constant is not None:
+            constant = back.Q0.D + back.U.D[:, setting.controls] @ constant @ back.Ut.D[setting.measurements]
+        space = Space(self.loop(model), pattern, constant, regular=False)
+        if self.equality:
+            equations = _equations(change.source, pattern, constant, poles, options.budget)
+            space = replace(space, mask=np.ones_like(pattern), equations=equations)
+            options = replace(options, solver=options.solver or generic.DEFAULT_SOLVER)
+        Q, value = (
+            h2.solve(space, poles, options)[:2]
+            if norm == "h2"
+            else hinf.Fit.of(space, poles, options).polished(options)
+        )
+        yield Round(Candidate(model, self._as_own(change, Q), value, solved=Q), (progress.bound,))
+
+    def _as_own(self, change: Change, Q: Expansion) -> Expansion:
+        """``Qs = Q0 + U Q Ut`` in functions that hold it exactly. What lies off the pattern is rounding, and goes."""
+        setting, parts = self.setting, (change.Q0, change.U, change.Ut)
+        poles = np.concatenate([Q.poles, *(part.poles for part in parts)])
+
+        def response(frequencies: Array) -> Array:
+            Q0, U, Ut = (part.response(frequencies) for part in parts)
+            return Q0 + U @ Q.response(frequencies) @ Ut
+
+        constant = change.Q0.D + change.U.D @ Q.coefficients[0] @ change.Ut.D
+        Qs = Expansion.fitted(response, constant, poles, Q.discrete)
+        return replace(Qs, coefficients=Qs.coefficients[:, setting.controls][:, :, setting.measurements] * setting.mask)
+
+    def result(self, candidate: Candidate) -> tuple[DCF, Expansion | System]:
+        """The factorization that the design refers to, and its Q in the user's units."""
+        setting, units = self.setting, self.setting.units
+        own = setting.dcf(candidate.model.loop.F, candidate.model.loop.L)
+        if candidate.solved is not None:
+            coefficients = units.controls[:, None] * candidate.solved.coefficients * units.measurements
+            return self.dcf or own, replace(candidate.solved, coefficients=coefficients)
+        Qs = setting.widened(candidate.Q)
+        if self.dcf is None:
+            return own, Qs
+        return self.dcf, Change(self.dcf._factors, own._factors).applied(
+            Qs.realized() if isinstance(Qs, Expansion) else Qs
+        )
+
+
+def _equations(
+    factors: Factors, pattern: Array, constant: Array | None, poles: Array, budget: Budget
+) -> generic.Equations:
+    """The sparsity equation on the coefficients of a full Q, with its redundant rows removed.
+
+    The residual is a rational function with known poles, so it vanishes everywhere if it does on their grid.
+    """
+    discrete, first = factors.left.discrete, int(constant is not None)
+    M, Mt, Xt = (factors.factor(name) for name in ("M", "Mt", "Xt"))
+    frequencies = np.append(
+        quadrature(np.concatenate([poles, M.poles, Xt.poles, Mt.poles]), discrete).frequencies, np.inf
+    )
+    budget.reserve(100.0 * len(frequencies) * (len(poles) + 1) * pattern.size**2, "The sparsity equation")
+    M_, Mt_, Xt_ = (part.response(frequencies) for part in (M, Mt, Xt))
+    offset = (Xt_ if constant is None else Xt_ + M_ @ constant) @ Mt_
+    terms = Samples(offset, M_, Mt_, np.ones(len(frequencies)))
+    slopes = generic.effects(terms, sample(poles, frequencies, discrete)[:, first:], np.ones_like(pattern))
+    A, b = slopes[:, ~pattern].reshape(-1, slopes.shape[-1]), -offset[:, ~pattern].ravel()
+    A, b = np.vstack([A.real, A.imag]), np.concatenate([b.real, b.imag])
+    lengths = np.linalg.norm(slopes.reshape(-1, slopes.shape[-1]), axis=0)
+    U, values, Vt = np.linalg.svd(A / lengths, full_matrices=False)
+    keep = values > _REDUNDANT
+    x = Vt[keep].T @ (U[:, keep].T @ b / values[keep]) / lengths
+    residual = np.linalg.norm(A @ x - b) / (np.linalg.norm(offset) or 1.0)
+    if residual > _CONSISTENT:
+        raise InfeasibleError(
+            f"This basis holds no solution of the sparsity equation: the least relative residual is {residual:.1e}, "
+            'so the controller would leak outside the pattern. Use sparsity="eliminate", leave the basis to be '
+            "chosen, or pair a long enough FIR basis with a deadbeat factorization."
+        )
+    rows = np.linalg.qr((Vt[keep] * lengths).T)[0].T
+    return generic.Equations(rows, rows @ x)

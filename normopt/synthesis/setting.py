@@ -1,0 +1,101 @@
+"""A problem made ready for design: balanced, cut down to the channels in use, and known to be stabilizable."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from normopt.basis.functions import Expansion
+from normopt.errors import InfeasibleError, listed
+from normopt.factorization import DCF
+from normopt.lti.arrays import Array
+from normopt.lti.plant import Plant
+from normopt.lti.scaling import Units, balance_plant
+from normopt.lti.system import System
+from normopt.network import Network
+from normopt.problem import Problem
+from normopt.sparsity.stations import Layout, find_layout
+from normopt.youla.factors import Factors
+from normopt.youla.filters import Filter
+
+# A feedthrough counts as cancelled when it is this small beside the terms that make it up.
+CANCELLED = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    problem: Problem
+    plant: Plant  # balanced, with only the controls and measurements that have a link
+    units: Units
+    controls: Array
+    measurements: Array
+    layout: Layout
+
+    @staticmethod
+    def of(problem: Problem) -> Setting:
+        """Raises unless the pattern is quadratically invariant and leaves no unstable fixed mode."""
+        pattern, names = problem.pattern, problem._names
+        controls, measurements = np.flatnonzero(pattern.any(axis=1)), np.flatnonzero(pattern.any(axis=0))
+        whole, units = balance_plant(problem._plant)
+        plant, mask = whole.with_channels(controls, measurements), pattern[np.ix_(controls, measurements)]
+        layout = find_layout(whole.G, pattern, names.u, names.y)
+        layout.require_stabilizable()
+        if mask.shape != pattern.shape:
+            layout = find_layout(plant.G, mask, [names.u[i] for i in controls], [names.y[j] for j in measurements])
+        return Setting(problem, plant, units, controls, measurements, layout)
+
+    @property
+    def mask(self) -> Array:
+        return self.layout.pattern
+
+    def renumbered(self, part: Filter) -> Filter:
+        """A filter of this plant, with its signals numbered as the user's."""
+        controls, measurements = self.controls, self.measurements
+        return replace(
+            part,
+            controls=controls[part.controls],
+            measurements=measurements[part.measurements],
+            upstream=controls[part.upstream],
+        )
+
+    def widened(self, Q: Expansion | System) -> Expansion | System:
+        """A Q of this plant, in the user's numbering and units."""
+        rows = np.diag(self.units.controls)[:, self.controls]
+        columns = np.diag(self.units.measurements)[self.measurements]
+        if isinstance(Q, Expansion):
+            return replace(Q, coefficients=rows @ Q.coefficients @ columns)
+        return System(Q.A, Q.B @ columns, rows @ Q.C, rows @ Q.D @ columns, Q.discrete)
+
+    def wide_gains(self, F: Array, L: Array) -> tuple[Array, Array]:
+        """Gains of this plant, with zeros for the controls and measurements that have no link."""
+        p, m = self.problem.pattern.shape
+        return np.eye(p)[:, self.controls] @ F, L @ np.eye(m)[self.measurements]
+
+    def dcf(self, F: Array, L: Array) -> DCF:
+        """The factorization of the user's G for gains of this plant."""
+        problem = self.problem
+        network = Network(problem._plant.G, problem.dt, problem._names.u, problem._names.y)
+        return DCF(Factors.from_gains(network.G, *self.units.user_gains(*self.wide_gains(F, L))), network)
+
+    def cancelling_constant(self) -> Array:
+        """The Q(inf) in the pattern with ``D11 + D12 Q D21 = 0``, which a finite continuous-time H2 norm needs."""
+        D11, D12, D21 = self.plant.P11.D, self.plant.P12.D, self.plant.P21.D
+        Q = np.zeros(self.mask.shape)
+        if not D11.any():
+            return Q
+        rows, columns = np.nonzero(self.mask)
+        if self.mask.all():
+            Q = -np.linalg.pinv(D12) @ D11 @ np.linalg.pinv(D21)
+        else:
+            effects = (D12[:, None, rows] * D21.T[None, :, columns]).reshape(D11.size, -1)
+            Q[rows, columns] = np.linalg.lstsq(effects, -D11.ravel())[0]
+        left = np.argwhere(abs(D11 + D12 @ Q @ D21) > CANCELLED * max(abs(D11).max(), 1e-3))
+        if len(left):
+            names = self.problem._names
+            raise InfeasibleError(
+                "The H2 norm is infinite under every admissible controller: none cancels the direct feedthrough "
+                f"{listed(f'from {names.w[j]} to {names.z[i]}' for i, j in left)}. Put a strictly proper weight on "
+                "those signals, or minimize the H-infinity norm."
+            )
+        return Q

@@ -1,0 +1,198 @@
+"""Shortening the stations' filters as far as a limit on the closed loop allows.
+
+The states of all stations are ranked together by their Hankel singular values, and a search finds how many must
+stay. Every trial is judged by measuring the closed loop.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from normopt.budget import Budget
+from normopt.lti.arrays import Array
+from normopt.lti.plant import Plant
+from normopt.lti.realization import minimal
+from normopt.lti.scaling import Units
+from normopt.lti.system import System
+from normopt.lti.truncation import Balanced, balanced
+from normopt.problem import Problem
+from normopt.synthesis.check import Goal, Measured, measured, passes
+from normopt.youla.filters import Filter, stacked
+
+# The search ends when it knows the order to within this share.
+_RESOLUTION = 0.03
+# Filters of up to this many states in all are kept as they came, in case balancing them loses too much accuracy.
+_KEPT_WHOLE = 600
+# Weighting by the closed loop takes two Gramians of its order for each station, so it is tried up to this order.
+_WEIGHTED_ORDER = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """Filters in balanced units, with their states in order of importance."""
+
+    parts: list[tuple[Filter, Balanced]]
+    residualize: bool = False
+    trials: dict[int, Measured | None] = field(default_factory=dict)
+
+    @property
+    def values(self) -> Array:
+        return np.concatenate([np.zeros(0), *(form.values for _, form in self.parts)])
+
+    def count_above(self, share: float) -> int:
+        return int((self.values > share * self.values.max(initial=0)).sum())
+
+    def filters(self, count: int) -> list[Filter]:
+        owners = np.repeat(np.arange(len(self.parts)), [len(form.values) for _, form in self.parts])
+        orders = np.bincount(owners[np.argsort(-self.values, kind="stable")[:count]], minlength=len(self.parts))
+        cut = Balanced.residualized if self.residualize else Balanced.truncated
+        return [part.using(cut(form, int(k))) for (part, form), k in zip(self.parts, orders, strict=True)]
+
+
+class Shortener:
+    """Finds short versions of filters that are numbered like the user's signals and in balanced units."""
+
+    def __init__(self, problem: Problem, goal: Goal, units: Units, filters: Iterable[Filter], budget: Budget) -> None:
+        self.problem, self.goal, self.units, self.budget = problem, goal, units, budget
+        self.whole: list[Filter] | None = []
+        parts, states = [], 0
+        for part in filters:
+            budget.tick()
+            part = part.using(part.system.pruned())
+            form = balanced(part.system)
+            parts.append((part.using(form.system), form))
+            states += part.system.order
+            self.whole = [*self.whole, part] if self.whole is not None and states <= _KEPT_WHOLE else None
+        self.plain = Ranking(parts)
+
+    def _measure(self, filters: Sequence[Filter], limit: float) -> Measured | None:
+        self.budget.tick()
+        order = self.problem._plant.system.order + sum(part.system.order for part in filters)
+        self.budget.reserve(120.0 * order**2, "Checking the closed loop")
+        return measured(self.problem, self.goal, [part.in_units(self.units) for part in filters], limit)
+
+    def _trial(self, ranking: Ranking, count: int, limit: float) -> Measured | None:
+        """The design with `count` states, if it is within the limit."""
+        if count not in ranking.trials:
+            try:
+                design = self._measure(ranking.filters(count), limit)
+            except np.linalg.LinAlgError:
+                design = None
+            ranking.trials[count] = design if design and design.value <= limit else None
+        design = ranking.trials[count]
+        return design if design and design.value <= limit else None
+
+    def lossless(self) -> Measured | None:
+        """The filters as they came, less any states that have no effect at all, checked."""
+        filters = [part.using(minimal(part.system, strict=True)) for part in self.whole or ()]
+        return self._first_sound([self._measure(filters, np.inf)]) if filters else None
+
+    def faithful(self, tol: float) -> Measured | None:
+        """A checked design whose value is that of the full filters, to a fraction of `tol`."""
+        found, before = [], np.inf
+        for count in sorted({self.plain.count_above(10.0**-digits) for digits in (3, 4, 5, 6, 8, 10, 13)}):
+            design = self._measure(self.plain.filters(count), np.inf)
+            if design is not None:
+                found.append(design)
+                if abs(design.value - before) <= 0.02 * tol * design.value:
+                    break
+            before = design.value if design else np.inf
+        else:
+            if self.whole is not None and (design := self._measure(self.whole, np.inf)):
+                found.append(design)
+        return self._first_sound(sorted(found, key=lambda design: design.value))
+
+    def within(self, limit: float, guess: float, thorough: bool) -> Measured | None:
+        """The smallest checked design found with a value of at most `limit`.
+
+        The search starts from the states above the share `guess` of the largest Hankel singular value. With
+        `thorough`, residualization and closed-loop weights get their turn too.
+        """
+        self.plain.trials.clear()
+        best = self._smallest(self.plain, limit, guess)
+        for ranking in self._alternatives() if thorough else ():
+            if best is None:
+                best = self._smallest(ranking, limit, guess)
+            else:
+                best = self._descend(ranking, best.K.order, limit) or best
+        return best
+
+    def at_order(self, order: int) -> Measured | None:
+        """The best checked design found with at most `order` states."""
+        rankings, found = [self.plain, *self._alternatives()], []
+        top = min(order, len(self.plain.values))
+        # Fewer states are sometimes better, or stable where `order` states are not.
+        for tried, count in enumerate(range(top, max(top - 12, -1), -1)):
+            found += [design for ranking in rankings if (design := self._trial(ranking, count, np.inf))]
+            if found and tried >= 2:
+                break
+        return self._first_sound(sorted(found, key=lambda design: design.value))
+
+    def _first_sound(self, designs: Iterable[Measured | None]) -> Measured | None:
+        return next((design for design in designs if design and passes(self.problem, self.goal, design)), None)
+
+    def _smallest(self, ranking: Ranking, limit: float, share: float) -> Measured | None:
+        low, high = -1, ranking.count_above(share)
+        for _ in range(8):
+            if self._trial(ranking, high, limit):
+                break
+            low, share = high, share / 6
+            high = min(max(ranking.count_above(share), low + 1), len(ranking.values))
+        else:
+            return None
+        while low < 0 and high > 0:
+            share *= 4
+            count = min(ranking.count_above(share), high - 1)
+            low, high = (low, count) if self._trial(ranking, count, limit) else (count, high)
+        while high - low > max(1, _RESOLUTION * high):
+            count = (low + high) // 2
+            low, high = (low, count) if self._trial(ranking, count, limit) else (count, high)
+        return self._first_sound(ranking.trials[count] for count in sorted(ranking.trials))
+
+    def _descend(self, ranking: Ranking, order: int, limit: float) -> Measured | None:
+        """A design with fewer than `order` states, if this ranking has one. Two misses in a row end the search."""
+        misses, count = 0, min(order, len(ranking.values) + 1)
+        while count > 0 and misses < 2:
+            count -= max(1, int(_RESOLUTION * count))
+            misses = 0 if self._trial(ranking, count, limit) else misses + 1
+        self._trial(ranking, 0, limit)  # a singular problem can have a static optimum that no partial cut comes near
+        return self._first_sound(ranking.trials[count] for count in sorted(ranking.trials) if count < order)
+
+    def _alternatives(self) -> Iterator[Ranking]:
+        yield Ranking(self.plain.parts, residualize=True)
+        filters = self.plain.filters(self.plain.count_above(1e-8))
+        if sum(part.system.order for part in filters) + self.problem._plant.system.order > _WEIGHTED_ORDER:
+            return
+        try:
+            weighted = self._weighted(filters)
+        except np.linalg.LinAlgError:
+            return  # the other rankings stand on their own
+        yield from (Ranking(weighted, residualize) for residualize in (False, True))
+
+    def _weighted(self, filters: list[Filter]) -> list[tuple[Filter, Balanced]]:
+        """Each filter balanced between the signals that really reach it and its real effect on z."""
+        plant = self.units.applied(self.problem._plant)
+        loop, nz, nw = (
+            _tapped(plant).close(stacked(filters, plant.ncon, plant.nmeas, plant.discrete)),
+            plant.nz,
+            plant.nw,
+        )
+        if not loop.is_stable():
+            raise np.linalg.LinAlgError("the weights are unstable")
+        parts = []
+        for part in filters:
+            self.budget.tick()
+            before, after = loop[nz + part.inputs(plant.nmeas), :nw], loop[:nz, nw + part.controls]
+            parts.append((part, balanced(part.system, before, after)))
+        return parts
+
+
+def _tapped(plant: Plant) -> Plant:
+    """The plant for the stacked filters, from (w, an error added to u) to (z, y, u)."""
+    p, nw, nz, whole = plant.ncon, plant.nw, plant.nz, plant.system
+    C, D = np.vstack([whole.C, np.zeros((p, whole.order))]), np.vstack([whole.D, np.eye(p, nw + p, k=nw)])
+    rows, columns = np.r_[: len(C), nz : len(C)], np.r_[: nw + p, nw : nw + p]
+    return Plant(System(whole.A, whole.B, C, D, whole.discrete)[rows, columns], plant.nmeas + p, p)

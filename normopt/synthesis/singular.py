@@ -1,0 +1,102 @@
+"""Singular problems: what makes one so, a regular problem nearby to design on, and one below it to bound it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from normopt.errors import listed
+from normopt.lti.arrays import Array
+from normopt.lti.modes import RANK_TOL
+from normopt.lti.plant import Plant
+from normopt.lti.riccati import boundary_zeros, full_column_rank, penalized, stabilizing_gain, with_feedback
+from normopt.lti.scaling import time_scale
+from normopt.lti.system import System
+
+# In balanced units, a feedthrough below this is a zero that rounding has blurred.
+_ZERO = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Defect:
+    """Why P12, or the transpose of P21, is singular. False if it is not."""
+
+    rank: bool  # it lacks column rank at infinity (in discrete time at z = -1)
+    zeros: Array  # its zeros on the boundary
+    modes: Array  # those of them that are modes with no weight at all
+
+    def __bool__(self) -> bool:
+        return self.rank or bool(len(self.zeros))
+
+    @staticmethod
+    def of(system: System) -> Defect:
+        full = full_column_rank(system.D, RANK_TOL)
+        zeros = boundary_zeros(system) if full else np.zeros(0)
+        if not full and system.discrete:
+            # A delay is no defect, and the bilinear map moves it away from infinity.
+            image = with_feedback(system, stabilizing_gain(system.A, system.B, True)).bilinear()
+            if full := full_column_rank(image.D, RANK_TOL):
+                zeros = np.exp(2j * np.arctan(boundary_zeros(image).imag))
+        modes = np.zeros(0) if full and not len(zeros) else boundary_zeros(penalized(system, 1.0))
+        return Defect(not full, zeros if full else modes, modes)
+
+
+def defects(plant: Plant) -> tuple[Defect, Defect]:
+    return Defect.of(plant.P12), Defect.of(plant.P21.T)
+
+
+def described(control: Defect, filter_: Defect) -> str:
+    """What is singular, in the user's terms."""
+    causes = []
+    for defect, block, lacks, unweighted in (
+        (control, "12", "not every control is penalized", "the cost does not see"),
+        (filter_, "21", "not every measurement is noisy", "no disturbance excites"),
+    ):
+        if defect.rank:
+            causes.append(f"D{block} lacks rank ({lacks})")
+        if len(defect.modes):
+            causes.append(f"{unweighted} the modes at {listed(defect.modes)}")
+        elif len(defect.zeros):
+            causes.append(f"P{block} has zeros on the stability boundary at {listed(defect.zeros)}")
+    return " and ".join(causes) or "its Riccati equations have no accurate solution"
+
+
+def regularized(plant: Plant, control: Defect, filter_: Defect, size: float) -> Plant:
+    """The plant with a penalty and a noise of this relative size wherever one is missing."""
+    rate, both = time_scale(plant.system), not (control or filter_)
+    for defect in (control, filter_):
+        if defect or both:
+            extra = penalized(plant.P12, size, size * np.sqrt(rate) if len(defect.modes) or both else 0.0)
+            count, whole = extra.shape[0] - plant.nz, plant.system
+            C = np.insert(whole.C, [plant.nz] * count, extra.C[plant.nz :], axis=0)
+            D = np.insert(whole.D, [plant.nz] * count, np.pad(extra.D[plant.nz :], ((0, 0), (plant.nw, 0))), axis=0)
+            plant = Plant(System(whole.A, whole.B, C, D, whole.discrete), plant.nmeas, plant.ncon)
+        plant = plant.T
+    return plant
+
+
+def differentiated(plant: Plant) -> Plant:
+    """A continuous-time plant on which controllers can only do better, and which is often regular.
+
+    Each noise-free measurement is multiplied by (s + a) until noise shows in it, and each free control likewise.
+    A controller for the original can undo that with a stable filter, so the optimum here is a lower bound. What
+    differentiating adds to D22 is dropped: under quadratic invariance, whoever reads a measurement can subtract it.
+    """
+    if plant.discrete:
+        return plant
+    rate = time_scale(plant.system)
+    for _ in range(2):
+        whole, nz, nw = plant.system, plant.nz, plant.nw
+        C, D = whole.C.copy(), whole.D.copy()
+        D[nz:, nw:] = 0
+        for row in range(nz, len(C)):
+            c = C[row]
+            for _ in range(whole.order if abs(D[row]).max() <= _ZERO else 0):
+                d, noise = c @ whole.B[:, :nw] / rate, _ZERO * abs(c) @ abs(whole.B[:, :nw]) / rate
+                c = c @ whole.A / rate + c
+                if (abs(d) > noise).any():
+                    C[row], D[row, :nw] = c, d
+                    break
+        plant = Plant(System(whole.A, whole.B, C, D, False), plant.nmeas, plant.ncon).T
+    return plant

@@ -1,0 +1,1 @@
+"""Factorizations, the sparsity equation, the affine closed loop, and the stations' filters."""

@@ -1,0 +1,86 @@
+"""The sparsity equation: ``M Q Mt + Xt Mt`` must vanish off the pattern."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from normopt.lti.arrays import Array, or_one
+from normopt.lti.realization import minimal
+from normopt.lti.system import System
+from normopt.youla.factors import Factors
+
+# A relative residual below this is rounding.
+SOLVED = 1e-8
+
+
+def leak(factors: Factors, pattern: Array, Q: System) -> float:
+    """The peak of the equation's residual over frequency, relative to the peak of its two terms."""
+    frequencies = factors.frequencies(Q)
+    M, Mt, Xt = (factors.factor(name).response(frequencies) for name in ("M", "Mt", "Xt"))
+    moved, offset = M @ Q.response(frequencies) @ Mt, Xt @ Mt
+    return float(abs((moved + offset) * ~pattern).max() / or_one((abs(moved) + abs(offset)).max()))
+
+
+def has_pattern(factors: Factors, pattern: Array) -> bool:
+    """Whether the equation reads simply: Q is in the pattern. Zero and a random matrix in it decide that."""
+    generic = np.random.default_rng(0).uniform(1, 2, pattern.shape) * pattern
+    return all(leak(factors, pattern, System.static(Q, factors.left.discrete)) < SOLVED for Q in (0 * generic, generic))
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """How the parameter Q of one factorization depends on the parameter Qs of another: ``Q = Q0 + U Qs Ut``.
+
+    U and Ut are stable with stable inverses, which are those of the reverse change.
+    """
+
+    to: Factors
+    source: Factors
+
+    @property
+    def reverse(self) -> Change:
+        return Change(self.source, self.to)
+
+    @cached_property
+    def U(self) -> System:
+        """``Y Ms + X Ns``."""
+        p = self.to.p
+        return minimal(self.to.left[:p, :] @ self.source.right[:, :p], strict=True)
+
+    @cached_property
+    def Ut(self) -> System:
+        """``Mts Yt + Nts Xt``."""
+        p = self.to.p
+        return minimal(self.source.left[p:, :] @ self.to.right[:, p:], strict=True)
+
+    @cached_property
+    def Q0(self) -> System:
+        """``(Y Xts - X Yts) Ut``."""
+        p = self.to.p
+        return minimal(-(self.to.left[:p, :] @ self.source.right[:, p:]) @ self.Ut, strict=True)
+
+    def applied(self, Qs: System) -> System:
+        return self.Q0 + self.U @ Qs @ self.Ut
+
+
+def kronecker(left: System, right: System) -> System:
+    """The system with ``vec(left Q right) = kronecker(left, right) vec(Q)``, where vec stacks columns."""
+
+    def spread(system: System, first: int, last: int) -> System:
+        parts = (
+            np.kron(np.kron(np.eye(first), part), np.eye(last)) for part in (system.A, system.B, system.C, system.D)
+        )
+        A, B, C, D = parts
+        return System(A, B, C, D, system.discrete)
+
+    return spread(right.T, 1, left.shape[0]) @ spread(left, right.shape[0], 1)
+
+
+def vectorized(system: System) -> System:
+    """The single column ``vec(system)``."""
+    columns = system.shape[1]
+    whole = kronecker(system, System.static(np.eye(columns), system.discrete))
+    return whole @ System.static(np.eye(columns).reshape(-1, 1), system.discrete)
