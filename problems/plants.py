@@ -1,0 +1,78 @@
+"""Plants that several scripts and the tests share. Each function returns G and its pattern."""
+
+import control as ct
+import numpy as np
+
+
+def five_by_five(discrete, links=6):
+    """The example of Rotkowitz and Lall: entry (i, j) is g_j for i >= j, and g_2 and g_5 are unstable.
+
+    `links` picks one of its seven nested patterns: 6 is lower triangular, and 7 allows everything.
+    """
+    unstable = np.array([False, True, False, False, True])
+    poles = np.where(unstable, 2, 0.5) if discrete else np.where(unstable, 1, -1)
+    gains = np.where(unstable, 1, 0.1) if discrete else np.ones(5)
+    G = ct.ss(np.diag(poles), np.eye(5), np.tri(5) * gains, 0, discrete or 0)
+    pattern = np.zeros((5, 5), dtype=bool)
+    pattern[1:, 1] = pattern[4, 4] = True
+    for entry in [(4, 0), (3, 0), (4, 2), (3, 2)][: links - 1]:
+        pattern[entry] = True
+    return G, pattern if links < 6 else np.tri(5, k=0 if links == 6 else 5, dtype=bool)
+
+
+def _reachable(edges):
+    paths = (edges != 0) | np.eye(len(edges), dtype=bool)
+    for _ in range(len(edges).bit_length()):
+        paths = paths.astype(float) @ paths > 0
+    return paths
+
+
+def _scalar_nodes(parents, discrete):
+    """First-order nodes, each driven by its parent. Every third one is unstable."""
+    nodes = len(parents) + 1
+    A = np.diag(np.where(np.arange(nodes) % 3 == 1, 1.1, 0.7))
+    A[np.arange(1, nodes), parents] = 0.3
+    eye = np.eye(nodes)
+    return ct.ss(A if discrete else A - eye, eye, eye, 0, discrete or 0), _reachable(A)
+
+
+def chain(nodes, discrete=True):
+    return _scalar_nodes(np.arange(nodes - 1), discrete)
+
+
+def tree(nodes, discrete=True):
+    return _scalar_nodes(np.arange(nodes - 1) // 2, discrete)
+
+
+def platoon(vehicles, lag=0.5):
+    """Vehicles behind a steady leader, from commanded accelerations to spacing errors. Each sees the gaps ahead."""
+    one = np.array([[0, -1, 0], [0, 0, 1], [0, 0, -1 / lag]])  # spacing error, speed, acceleration
+    ahead = np.outer([1, 0, 0], [0, 1, 0])
+    eye = np.eye(vehicles)
+    A = np.kron(eye, one) + np.kron(np.eye(vehicles, k=-1), ahead)
+    names = {"inputs": [f"accel{k + 1}" for k in range(vehicles)], "outputs": [f"gap{k + 1}" for k in range(vehicles)]}
+    G = ct.ss(A, np.kron(eye, [[0], [0], [1 / lag]]), np.kron(eye, [[1, 0, 0]]), 0, **names)
+    return G, np.tri(vehicles, dtype=bool)
+
+
+def random_network(rng, discrete, nodes=3, dense=True, blind=0.0, feedthrough=False, cycles=False):
+    """Random subsystems on a random graph, some of them unstable.
+
+    With probability `blind`, a node's sensors do not see its own states, which can leave fixed modes. With `dense`,
+    the states are mixed so that no zero shows in the matrices.
+    """
+    edges = np.tril(rng.random((nodes, nodes)) < 0.6, -1) | (cycles & (rng.random((nodes, nodes)) < 0.1))
+    states, inputs, outputs = (np.repeat(np.arange(nodes), rng.integers(1, 3, nodes)) for _ in range(3))
+
+    def blocks(where, rows, columns):
+        return rng.standard_normal((len(rows), len(columns))) * where[np.ix_(rows, columns)]
+
+    own = np.eye(nodes, dtype=bool)
+    A = blocks(own, states, states) * (0.7 if discrete else 1) + 0.5 * blocks(edges & ~own, states, states)
+    sighted = own & (rng.random(nodes) >= blind)
+    B, C = blocks(own, states, inputs), blocks(sighted | (edges & ~own & (blind > 0)), outputs, states)
+    D = 0.3 * feedthrough * blocks(own | edges, outputs, inputs)
+    if dense:
+        mixing = np.linalg.qr(rng.standard_normal(A.shape))[0] * rng.uniform(0.5, 2, len(A))
+        A, B, C = np.linalg.solve(mixing, A @ mixing), np.linalg.solve(mixing, B), C @ mixing
+    return ct.ss(A, B, C, D, 0.1 if discrete else 0), _reachable(edges)[np.ix_(inputs, outputs)]
