@@ -14,7 +14,7 @@ from normopt.errors import InvalidProblemError, listed
 from normopt.lti.arrays import Array, frozen
 from normopt.lti.domain import margins
 from normopt.lti.modes import exact_modes, hidden_modes, unstable
-from normopt.lti.realization import from_polynomials, minimal
+from normopt.lti.realization import from_polynomials, minimal, same_rolloff
 from normopt.lti.riccati import full_column_rank
 from normopt.lti.scaling import balance_system
 from normopt.lti.system import System
@@ -152,7 +152,8 @@ def without_hidden_modes(system: System, name: str, *, keep_stable: bool = False
     hidden = hidden_modes(balance_system(system)[0])
     suspects = unstable(hidden, system.discrete)
     if not len(suspects):
-        return minimal(system, strict=True) if tidy_up and len(hidden) else system
+        reduced = minimal(system, strict=True) if tidy_up and len(hidden) else system
+        return reduced if reduced is system or same_rolloff(system, reduced) else system
     reduced = minimal(system)
     remaining = exact_modes(balance_system(reduced)[0].A, system.discrete)
     on_boundary = abs(margins(suspects, system.discrete)) <= 1e-15 * abs(suspects)

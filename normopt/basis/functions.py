@@ -96,7 +96,7 @@ class Expansion:
 
 
 def realized(A: Array, b: Array, coefficients: Array, discrete: bool) -> System:
-    """The expansion in the cascade (A, b), with a copy of it for each row or each column in use, whichever are fewer."""
+    """The expansion in the cascade (A, b), with a copy of it for each row or column in use, whichever are fewer."""
     rows = used_rows(coefficients[1:].swapaxes(0, 1))
     if rows.sum() > used_rows(coefficients[1:].T).sum():
         return realized(A, b, coefficients.swapaxes(1, 2), discrete).T

@@ -144,7 +144,7 @@ def _sharpened(A: Array, noise: float, discrete: bool) -> Array:
     values = [A[0].astype(complex)] if len(A) == 1 else [_merged(part.block, noise) for part in clusters(A)]
     modes = np.concatenate(values)
     edge = abs(margins(modes, discrete)) <= noise
-    modes[edge] = np.exp(1j * np.angle(modes[edge])) if discrete else 1j * modes[edge].imag
+    modes[edge] = modes[edge] / abs(modes[edge]) if discrete else 1j * modes[edge].imag
     return modes
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from normopt.lti.arrays import Array, or_one
 from normopt.lti.domain import from_half_plane, to_half_plane
 from normopt.lti.modes import Modes
-from normopt.lti.scaling import balance_system, probe_points
+from normopt.lti.scaling import balance_system, probe_points, typical_gains
 from normopt.lti.system import System, above, beside
 
 # How closely a reduced realization must follow the original, relative to each entry's own peak.
@@ -27,8 +27,8 @@ def check_points(system: System) -> Array:
     """Points just outside the stability region at the speed of each pole, and around the typical speed."""
     with np.errstate(divide="ignore", invalid="ignore"):
         speeds = abs(to_half_plane(system.poles, system.discrete))
-    speeds = speeds[np.isfinite(speeds)]
-    speeds = speeds[speeds > 1e-9 * speeds.max(initial=0)]
+    # The rest are poles at s = 0, z = 1 or z = -1, blurred by rounding.
+    speeds = speeds[(speeds > 1e-7) & (speeds < 1e7) if system.discrete else speeds > 1e-9 * speeds.max(initial=0)]
     octaves = np.exp2(np.unique(np.round(np.log2(speeds))))
     spread = from_half_plane(octaves * (0.21 + 1.13j), system.discrete)
     return np.concatenate([probe_points(system), spread])
@@ -54,10 +54,17 @@ def without_dust(system: System, dust: float = _DUST) -> System:
     )
 
 
-def minimal(system: System, strict: bool = False) -> System:
+def same_rolloff(first: System, second: System) -> bool:
+    """Whether two realizations agree at every speed of the first, however small the gain has become there."""
+    points = check_points(first)
+    return mismatch(second.solved_at(points)[0], first.solved_at(points)[0]) <= _MATCH
+
+
+def minimal(system: System, strict: bool = False, poles: Array | None = None) -> System:
     """The smallest realization found that keeps the response; the given one, pruned, if none is smaller.
 
-    With `strict`, the response must be kept almost to rounding.
+    With `strict`, the response must be kept almost to rounding. Any `poles` are known to be real ones, and must
+    stay even where their share of the response is below rounding.
     """
     system = system.pruned()
     if not system.order:
@@ -69,12 +76,22 @@ def minimal(system: System, strict: bool = False) -> System:
         if V.shape[1] == system.order:
             break
         reduced = without_dust(balanced.projected(V, W))
+        if poles is not None and len(_apart(poles, reduced.poles)):
+            continue
+        if not reduced.order and not typical_gains(balanced)[0].any():
+            return System.static(0 * system.D, system.discrete)
         if reference is None:
             points = _trusted_points(balanced)
             reference = balanced.at(points)
         if mismatch(reduced.at(points), reference) <= (_STRICT_MATCH if strict else _MATCH):
             return reduced.scaled(1 / units.measurements, 1 / units.controls)
     return system
+
+
+def _apart(roots: Array, others: Array) -> Array:
+    """The roots that have none of the others nearby. The margin allows for the scatter of multiple roots."""
+    distance = abs(roots[:, None] - others).min(axis=1, initial=np.inf)
+    return roots[distance > 0.2 * abs(roots) + 1e-6 * abs(roots).max(initial=0)]
 
 
 def _trusted_points(system: System) -> Array:
@@ -89,7 +106,10 @@ def _trusted_points(system: System) -> Array:
 def from_polynomials(numerators: Polynomials, denominators: Polynomials, discrete: bool) -> System:
     """A minimal realization of a proper transfer matrix. Raises `LinAlgError` if it does not match."""
     rows = [list(zip(*row, strict=True)) for row in zip(numerators, denominators, strict=True)]
-    system = minimal(above([beside([_companion(*entry, discrete) for entry in row]) for row in rows]))
+    uncancelled = [_apart(np.roots(d), np.roots(n)) for row in rows for n, d in row if n.any()]
+    poles = np.concatenate([np.zeros(0), *uncancelled])
+    stack = above([beside([_companion(*entry, discrete) for entry in row]) for row in rows])
+    system = minimal(stack, poles=poles[poles != 0])
     if system.order:
         balanced, units = balance_system(system)
         points = _trusted_points(balanced)

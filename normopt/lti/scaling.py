@@ -13,6 +13,8 @@ from normopt.lti.system import System
 
 # Poles this much slower than the fastest are integrators, blurred by rounding, and say nothing of the time scale.
 _SLOWEST = 1e-7
+# A gain this small beside the terms that add up to it is a zero in dense coordinates.
+_CANCELLED = 1e-12
 
 
 def time_scale(system: System) -> float:
@@ -58,9 +60,16 @@ def with_state_scaling(system: System, d: Array) -> System:
     return System(system.A * d / d[:, None], system.B / d[:, None], system.C * d, system.D, system.discrete)
 
 
+def typical_gains(system: System) -> tuple[Array, Array]:
+    """Each entry's gain at the system's time scale, zero where its terms cancel to rounding; and those terms."""
+    values, terms = (abs(part).max(axis=0) for part in system.solved_at(probe_points(system)))
+    return values * (values > _CANCELLED * terms), terms
+
+
 def channel_scaling(system: System) -> tuple[Array, Array]:
     """Scalings of the outputs and inputs that bring every row and column of the response to about one."""
-    gains = abs(system.at(probe_points(system))).max(axis=0)
+    gains, terms = typical_gains(system)
+    gains = np.where(np.outer(gains.any(axis=1), gains.any(axis=0)), gains, terms)  # a zero must not be blown up
     outputs, inputs = np.ones(system.shape[0]), np.ones(system.shape[1])
     for _ in range(8):
         outputs = 1 / or_one(np.linalg.norm(gains * inputs, axis=1))
@@ -102,7 +111,7 @@ def balance_system(G: System) -> tuple[System, Units]:
 def balance_plant(plant: Plant) -> tuple[Plant, Units]:
     """The plant in units in which P11, each column of P12 and each row of P21 have a gain of about one."""
     system, nz, nw = plant.system, plant.nz, plant.nw
-    gains = abs(system.at(probe_points(system))).max(axis=0)
+    gains = typical_gains(system)[0]
     loop = gains[nz:, nw:]
     effect, exposure = np.linalg.norm(gains[:nz, nw:], axis=0), np.linalg.norm(gains[nz:, :nw], axis=1)
     gain = max(np.linalg.norm(gains[:nz, :nw], axis=0).max(), np.linalg.norm(gains[:nz, :nw], axis=1).max())

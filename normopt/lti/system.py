@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from normopt.lti.arrays import EPS, Array, block_diagonal, two_by_two, used_rows
+from normopt.lti.arrays import EPS, Array, block_diagonal, size, two_by_two, used_rows
 from normopt.lti.domain import boundary_points, margins
 from normopt.lti.graphs import product, reached
 from normopt.lti.schur import Schur, resolvent, schur
@@ -49,7 +49,11 @@ class System:
 
     @cached_property
     def schur(self) -> Schur:
-        return schur(self.A)
+        """Of the balanced A, unless balancing costs B and C more than it gains, as for a nearly nilpotent A."""
+        form = schur(self.A)
+        scale = np.linalg.norm(form.V, axis=1)
+        inflated = size(form.T) * size(self.B / scale[:, None]) * size(self.C * scale)
+        return form if inflated <= 100 * size(self.A) * size(self.B) * size(self.C) else schur(self.A, balance=False)
 
     @cached_property
     def triangular(self) -> System:
@@ -79,6 +83,14 @@ class System:
             outputs = (form.C @ states.view(float)).view(complex)
             values[chunk] += outputs.reshape(self.shape[0], len(chunk), -1).swapaxes(0, 1)
         return values
+
+    def solved_at(self, points: Array) -> tuple[Array, Array]:
+        """`at` by a solve for each point, which keeps a tiny gain accurate; and the size of the terms in each entry."""
+        values, terms = np.zeros((len(points), *self.shape), dtype=complex), np.zeros((len(points), *self.shape))
+        for k, point in enumerate(points):
+            X = np.linalg.solve(point * np.eye(self.order) - self.A, self.B)
+            values[k], terms[k] = self.D + self.C @ X, abs(self.D) + abs(self.C) @ abs(X)
+        return values, terms
 
     def response(self, frequencies: Array) -> Array:
         """The frequency response; `lti.domain` says what a frequency is."""

@@ -93,7 +93,8 @@ def least_squares(problem: LeastSquares, E: Array, solver: str, equations: Equat
     scale = np.sqrt(unit / or_one(H.diagonal()))
     y = cp.Variable(len(H))
     cost = cp.quad_form(y, cp.psd_wrap(H * np.outer(scale, scale) / unit)) + (2 * gradient * scale / unit) @ y
-    run(cp.Problem(cp.Minimize(cost), _stated(equations, y, scale)), solver, problem.budget)
+    constraints = _stated(equations, y, scale) or [cp.Variable() == 0]  # SCS refuses a problem with none
+    run(cp.Problem(cp.Minimize(cost), constraints), solver, problem.budget)
     return _coefficients(scale * y.value, equations, problem.mask)
 
 
