@@ -141,7 +141,10 @@ def decoupled_Q0(dcf: DCF, pattern: Any) -> ct.StateSpace:
             "dcf is not decoupled along this pattern: M or Mt mixes allowed and forbidden entries. Build it with "
             "decoupled_dcf, in blocks on which the pattern is constant, or use sparse_youla."
         )
-    forbidden = beside([Xt[:, [j]].scaled(1.0 * ~allowed) for j, allowed in enumerate(mask.T)])
+    # An entry of Xt that is zero up to rounding must not bring in a pole of M^-1.
+    peaks = abs(dcf._balanced().factor("Xt").response(factors.frequencies())).max(axis=0)
+    kept = ~mask & (peaks > SOLVED / 100 * peaks.max())
+    forbidden = beside([Xt[:, [j]].scaled(1.0 * column) for j, column in enumerate(kept.T)])
     scaled, units = balance_system((M.inverse() @ forbidden).pruned())
     solution, poles = without_cancelled(scaled, dcf.decay)
     if len(poles):
