@@ -2,6 +2,7 @@
 
 import control as ct
 import numpy as np
+import scipy.linalg as la
 
 
 def five_by_five(discrete, links=6):
@@ -76,3 +77,22 @@ def random_network(rng, discrete, nodes=3, dense=True, blind=0.0, feedthrough=Fa
         mixing = np.linalg.qr(rng.standard_normal(A.shape))[0] * rng.uniform(0.5, 2, len(A))
         A, B, C = np.linalg.solve(mixing, A @ mixing), np.linalg.solve(mixing, B), C @ mixing
     return ct.ss(A, B, C, D, 0.1 if discrete else 0), _reachable(edges)[np.ix_(inputs, outputs)]
+
+
+def cascade(rng, poles, nodes=2):
+    """Nodes in a row that share out the given modes. A complex pole brings its conjugate."""
+    blocks = [[[p.real, p.imag], [-p.imag, p.real]] if p.imag else [[p.real]] for p in map(complex, poles)]
+    sizes = [len(block) for block in blocks]
+    owners = np.repeat(rng.permutation(len(poles)) % nodes, sizes)[:, None]
+    root = np.sqrt(np.repeat(np.abs(poles), sizes))[:, None]  # so that every mode has a gain of about one
+    B = root * rng.uniform(0.5, 1.5, (len(owners), nodes)) * (owners == np.arange(nodes))
+    C = root * rng.standard_normal((len(owners), nodes)) * (owners <= np.arange(nodes))
+    return ct.ss(la.block_diag(*blocks), B, C.T, 0), np.tri(nodes, dtype=bool)
+
+
+def in_units(P, nmeas, ncon, rng, decades=4):
+    """The same problem with each state, control and measurement in another unit."""
+    x, u, y = (10 ** rng.uniform(-decades, decades, size) for size in (P.nstates, ncon, nmeas))
+    inputs, outputs = np.r_[np.ones(P.ninputs - ncon), u], np.r_[np.ones(P.noutputs - nmeas), y][:, None]
+    A, B = P.A * x / x[:, None], P.B * inputs / x[:, None]
+    return ct.ss(A, B, outputs * P.C * x, outputs * P.D * inputs, P.dt)

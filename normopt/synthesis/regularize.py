@@ -86,7 +86,7 @@ def descend(ledger: Ledger, model: Model, norm: str, causes: tuple[Defect, Defec
             design = None
         before = ledger.best[0].value if ledger.best else np.inf
         if design is not None:
-            designs.append((design, replace(candidate, value=design.value / gain), shortener, size))
+            designs.append((design, replace(candidate, value=design.value / gain, exact=False), shortener, size))
             ledger.offer(design, candidate)
             ledger.note(candidate, design.value)
         idle = 0 if not designs or (design and design.value < before * (1 - tol / 2)) else idle + 1
