@@ -20,7 +20,18 @@ import normopt
 from normopt import Problem
 
 RESULTS = Path(__file__).parent.parent / "results"
-KINDS = ("regular", "singular", "stiff", "resonant", "rescaled", "integrators", "blind", "any pattern", "weighted", "static")
+KINDS = (
+    "regular",
+    "singular",
+    "stiff",
+    "resonant",
+    "rescaled",
+    "integrators",
+    "blind",
+    "any pattern",
+    "weighted",
+    "static",
+)
 
 
 def random_problem(kind, rng):
@@ -80,7 +91,11 @@ def confirmed(design, norm):
         gramian = la.solve_discrete_lyapunov(A, B @ B.T) if P.dt else la.solve_continuous_lyapunov(A, -B @ B.T)
         value, slack = np.sqrt(abs(np.trace(C @ gramian @ C.T + bool(P.dt) * D @ D.T))), 1e-4
     else:
-        w = np.r_[0, abs(poles.imag), np.geomspace(abs(poles).min(initial=1) / 100, abs(poles).max(initial=1) * 100, 1500)]
+        w = np.r_[
+            0,
+            abs(poles.imag + poles.real * np.linspace(-2, 2, 21)[:, None]).ravel(),
+            np.geomspace(abs(poles).min(initial=1) / 100, abs(poles).max(initial=1) * 100, 1500),
+        ]
         x = (1 + 1j * w) / (1 - 1j * w) if P.dt else 1j * w
         response = C @ np.linalg.solve(x[:, None, None] * np.eye(n) - A, B) + D
         value, slack = np.linalg.norm(response, 2, axis=(1, 2)).max(), 2e-3

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,8 +22,10 @@ _SOLVE_SHARE = 0.002
 
 
 def rounds(model: Model, options: Options) -> Iterator[Round]:
-    for poles in _bases(model, options) if options.poles is None else [options.poles]:
-        Q, value, bound = solve(model.space, poles, options, model.zeros)
+    for k, poles in enumerate(_bases(model, options) if options.poles is None else [options.poles]):
+        # The bound can feel an unfinished solve far more than the norm does, so later rounds solve more exactly.
+        tol = options.tol * (1e-4 if k > 1 or options.poles is not None else 1)
+        Q, value, bound = solve(model.space, poles, replace(options, tol=tol), model.zeros)
         lqg = model.centralized and model.space.regular and not len(poles)
         yield Round(Candidate(model, Q, value, exact=lqg), (bound,))
 

@@ -40,14 +40,14 @@ def rounds(model: Model, options: Options) -> Iterator[Round]:
     for poles in _bases(model, candidates, options) if options.poles is None else [options.poles]:
         fit = Fit.of(model.space, poles, options)
         goal = fit.solution.peak / (1 + (CLOSING_SHARE - _PEAK_SHARE) * options.tol)
-        if model.space.regular and max(bounds) < goal:
-            bounds.append(_dual_bound(model, fit, goal, options.budget))
+        dual = _dual_bound(model, fit, goal, options.budget) if model.space.regular and max(bounds) < goal else 0.0
+        bounds.append(dual)
         if model.space.regular and max(bounds) < goal:
             bounds.append(_single_frequency_bound(model.space, fit, goal, probed, options))
         # While the bound is far off, a larger basis is needed anyway, and brings a finer grid with it.
         near = max(bounds) * (1 + 3 * options.tol) >= fit.solution.peak
         Q, value = fit.polished(options, _MOST_EXCHANGES if near or options.poles is not None else 1)
-        yield Round(Candidate(model, Q, value), tuple(bounds))
+        yield Round(Candidate(model, Q, value), tuple(bounds), dual)
 
 
 def _bases(model: Model, candidates: Array, options: Options) -> Iterator[Array]:

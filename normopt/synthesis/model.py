@@ -156,6 +156,7 @@ class Round:
 
     candidate: Candidate
     bounds: tuple[float, ...]
+    trend: float = 0.0  # the bound that grows with the basis: it shows progress even while another one is higher
 
 
 def basis_sizes(first: int) -> Iterator[int]:

@@ -29,6 +29,8 @@ DEFAULT_TOL = {"h2": 1e-6, "hinf": 1e-3}
 _SINGULAR_TOL = 1e-4
 # Up to this many links, the matrices are too small for BLAS threads to pay.
 _THREADED_LINKS = {"h2": 5000, "hinf": 150}
+# Up to this many links, every way of shortening an H-infinity controller is tried; it often halves the order.
+_THOROUGH_LINKS = 60
 
 
 @guarded
@@ -132,7 +134,8 @@ def _search(ledger: Ledger, norm: str, factored: Factored | None, singular_tol: 
     # Parametrize: a factorization that has the pattern, and the closed loop as T1 + T2 Q T3.
     causes = defects(setting.plant)
     model = parametrized(setting, constant, regular=not any(causes))
-    ledger.thorough = model.centralized or not model.space.regular
+    small = norm == "hinf" and setting.mask.sum() <= _THOROUGH_LINKS
+    ledger.thorough = small or model.centralized or not model.space.regular
     if options.budget.seconds is not None or not setting.mask.size:
         first = Candidate(model, _static(model), np.inf)
         ledger.offer(ledger.shortener(first).faithful(options.tol), first)

@@ -44,16 +44,17 @@ class Progress:
         return self.best is not None and self.best.value <= self.bound * (1 + CLOSING_SHARE * self.tol)
 
     def follow(self, source: Iterator[Round], bound_counts: bool = True) -> Iterator[Round]:
-        idle, value, gap = 0, np.inf, np.inf
+        idle, value, gap, trend = 0, np.inf, np.inf, 0.0
         try:
             for latest in source:
                 if self.best is None or latest.candidate.value < self.best.value:
                     self.best = latest.candidate
                 self.bound = max(self.bound, *latest.bounds)
                 yield latest
-                closer = bound_counts and self.best.value - self.bound < 0.8 * gap
+                rising = self.best.value - latest.trend < 0.7 * (self.best.value - trend)
+                closer = bound_counts and (self.best.value - self.bound < 0.8 * gap or rising)
                 idle = 0 if closer or self.best.value < value * (1 - 0.1 * self.tol) else idle + 1
-                value, gap = self.best.value, self.best.value - self.bound
+                value, gap, trend = self.best.value, self.best.value - self.bound, max(trend, latest.trend)
                 if idle >= self.patience:
                     self.ending = "A larger basis no longer improved the norm or the bound."
                     return

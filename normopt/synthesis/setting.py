@@ -21,6 +21,10 @@ from normopt.youla.filters import Filter
 
 # A feedthrough counts as cancelled when it is this small beside the terms that make it up.
 CANCELLED = 1e-10
+# Singular values of a feedthrough this far below the largest are zeros.
+_RANK = 1e-13
+# How far from singular ``I - Q D`` must be at infinity for the controller to be proper.
+_WELL_POSED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,21 +85,28 @@ class Setting:
     def cancelling_constant(self) -> Array:
         """The Q(inf) in the pattern with ``D11 + D12 Q D21 = 0``, which a finite continuous-time H2 norm needs."""
         D11, D12, D21 = self.plant.P11.D, self.plant.P12.D, self.plant.P21.D
-        Q = np.zeros(self.mask.shape)
         if not D11.any():
-            return Q
-        rows, columns = np.nonzero(self.mask)
-        if self.mask.all():
-            Q = -np.linalg.pinv(D12) @ D11 @ np.linalg.pinv(D21)
-        else:
-            effects = (D12[:, None, rows] * D21.T[None, :, columns]).reshape(D11.size, -1)
-            Q[rows, columns] = np.linalg.lstsq(effects, -D11.ravel())[0]
+            return np.zeros(self.mask.shape)
+        Q, names = self._nearest_cancelling(np.zeros(self.mask.shape)), self.problem._names
         left = np.argwhere(abs(D11 + D12 @ Q @ D21) > CANCELLED * max(abs(D11).max(), 1e-3))
-        if len(left):
-            names = self.problem._names
-            raise InfeasibleError(
-                "The H2 norm is infinite under every admissible controller: none cancels the direct feedthrough "
-                f"{listed(f'from {names.w[j]} to {names.z[i]}' for i, j in left)}. Put a strictly proper weight on "
-                "those signals, or minimize the H-infinity norm."
-            )
+        if not len(left):
+            # If the least solution and a random one both need an infinite gain, they all do.
+            for other in (Q, self._nearest_cancelling(np.random.default_rng(0).normal(size=Q.shape) * self.mask)):
+                if abs(np.linalg.eigvals(other @ self.plant.G.D) - 1).min(initial=1) > _WELL_POSED:
+                    return other
+            left = np.argwhere(D11)
+        raise InfeasibleError(
+            "The H2 norm is infinite under every admissible controller: none cancels the direct feedthrough "
+            f"{listed(f'from {names.w[j]} to {names.z[i]}' for i, j in left)}. Put a strictly proper weight on "
+            "those signals, or minimize the H-infinity norm."
+        )
+
+    def _nearest_cancelling(self, start: Array) -> Array:
+        D12, D21 = self.plant.P12.D, self.plant.P21.D
+        residual = self.plant.P11.D + D12 @ start @ D21
+        if self.mask.all():
+            return start - np.linalg.pinv(D12, _RANK) @ residual @ np.linalg.pinv(D21, _RANK)
+        (rows, columns), Q = np.nonzero(self.mask), start.copy()
+        effects = (D12[:, None, rows] * D21.T[None, :, columns]).reshape(residual.size, -1)
+        Q[rows, columns] -= np.linalg.lstsq(effects, residual.ravel(), rcond=_RANK)[0]
         return Q

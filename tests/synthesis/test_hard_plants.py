@@ -122,3 +122,8 @@ def test_what_cannot_fit_in_memory_is_refused():
     with pytest.raises(normopt.InvalidProblemError, match="H-infinity problem would need"):
         synthesize(five(True), "hinf", basis=normopt.FIR(30), memory_limit=2e6)
     assert synthesize(five(True), "hinf", basis=normopt.FIR(30), memory_limit=2e8).status == "optimal"
+
+
+def test_a_feedthrough_that_only_an_infinite_gain_cancels_is_refused():
+    with pytest.raises(normopt.InfeasibleError, match=r"from d\[0\] to y\[0\]"):
+        synthesize(Problem.disturbance_attenuation((s + 2) / (s + 1), control_weight=0, noise=0), "h2")
