@@ -1,5 +1,8 @@
 """Norm-optimal linear controllers whose wiring is restricted."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from normopt.basis.families import FIR, Laguerre, Ritz
 from normopt.decoupled import decoupled_dcf
 from normopt.design import Design, Station
@@ -15,6 +18,8 @@ from normopt.factorization import DCF, dcf, feedback_map
 from normopt.parametrization import SparseYoula, SparsityEquation, model_matching, sparse_youla
 from normopt.problem import Problem
 from normopt.sparsity.patterns import block_pattern
+from normopt.specs.envelopes import SteadyState, StepEnvelope
+from normopt.specs.norms import H2, L1, GainMask, Hinf
 from normopt.structure import (
     fixed_modes,
     is_quadratically_invariant,
@@ -25,12 +30,19 @@ from normopt.structure import (
 )
 from normopt.synthesis.run import synthesize
 
+if TYPE_CHECKING:
+    from normopt.program import Program
+
 __version__ = "0.1.0"
 
 __all__ = [
     "DCF",
     "FIR",
+    "H2",
+    "L1",
     "Design",
+    "GainMask",
+    "Hinf",
     "InfeasibleError",
     "InvalidProblemError",
     "Laguerre",
@@ -38,11 +50,14 @@ __all__ = [
     "NotQuadraticallyInvariantError",
     "NotStabilizableError",
     "Problem",
+    "Program",
     "Ritz",
     "SolverError",
     "SparseYoula",
     "SparsityEquation",
     "Station",
+    "SteadyState",
+    "StepEnvelope",
     "block_pattern",
     "dcf",
     "decoupled_dcf",
@@ -57,3 +72,10 @@ __all__ = [
     "stabilize",
     "synthesize",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """What needs cvxpy is imported on first use."""
+    if name == "Program":
+        return import_module("normopt.program").Program
+    raise AttributeError(f"module 'normopt' has no attribute {name!r}")

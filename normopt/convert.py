@@ -70,7 +70,7 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
 def positive_number(value: Any, name: str, below: float | None = None) -> float:
     if isinstance(value, numbers.Real) and float(value) > 0 and (below is None or float(value) < below):
         return float(value)
-    wanted = "a positive number" if below is None else f"a number between 0 and {below:g}"
+    wanted = "a positive number" if below in (None, np.inf) else f"a number between 0 and {below:g}"
     raise InvalidProblemError(f"{name} must be {wanted}; got {value!r}.")
 
 

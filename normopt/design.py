@@ -18,6 +18,7 @@ from normopt.factorization import DCF
 from normopt.lti.scaling import balance_plant
 from normopt.lti.system import System
 from normopt.problem import Problem, distinct
+from normopt.specs.brief import Margin
 from normopt.synthesis.check import Goal, Measured
 from normopt.synthesis.shorten import Shortener
 
@@ -60,7 +61,7 @@ class Design:
     ----------
     controller, closed_loop : StateSpace
     norm : float
-        Measured on `closed_loop`.
+        The objective, measured on `closed_loop`.
     lower_bound : float
         No stabilizing controller with this pattern, of any order, does better.
     gap : float
@@ -71,7 +72,9 @@ class Design:
         The controller in parts, upstream ones first.
     Q, dcf, basis
         The Youla parameter as solved, before the stations were shortened, and what it refers to.
-    history : tuple of Step
+    constraints : tuple of (name, value, limit, margin)
+        Each constraint at its tightest point, measured on `closed_loop`.
+    history : tuple of (basis_size, norm, lower_bound)
     problem : Problem
     """
 
@@ -112,6 +115,10 @@ class Design:
         return self._measured.K.order
 
     @cached_property
+    def constraints(self) -> tuple[Margin, ...]:
+        return self._goal.margins(self._measured.loop)
+
+    @cached_property
     def controller(self) -> ct.StateSpace:
         return to_control(self._measured.K, self.problem.dt, self.problem._names.y, self.problem._names.u)
 
@@ -144,7 +151,10 @@ class Design:
         lines = [
             f"{self._goal.label} {self.norm:.6g}, lower bound {self.lower_bound:.6g}: {self.status}",
             self.message,
-            *self._goal.report(self._measured.loop),
+            *(
+                f"  {rule.name}: {rule.value:.6g} against {rule.limit:.6g}, margin {rule.margin:.2g}"
+                for rule in self.constraints
+            ),
             f"Controller of order {self.order} in {len(filters)} station{'' if len(filters) == 1 else 's'}",
         ]
         for part in filters[:10]:

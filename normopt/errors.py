@@ -50,7 +50,23 @@ class NotStabilizableError(NormoptError):
 
 
 class InfeasibleError(NormoptError):
-    """The H2 norm is infinite under every controller, or the constraints cannot be met."""
+    """The H2 norm is infinite under every controller, or the constraints cannot be met.
+
+    Attributes
+    ----------
+    constraints : tuple of str
+        The constraints in conflict.
+    proven : bool
+        True if no controller of any order can do it; False if none was found in the bases that were tried.
+    lower_bound : float or None
+        The proven least value of a norm whose bound lies below it.
+    """
+
+    def __init__(
+        self, message: str, constraints: Iterable[str] = (), proven: bool = False, lower_bound: float | None = None
+    ) -> None:
+        super().__init__(message)
+        self.constraints, self.proven, self.lower_bound = tuple(constraints), proven, lower_bound
 
 
 class SolverError(NormoptError):

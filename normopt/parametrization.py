@@ -18,7 +18,7 @@ from normopt.lti.system import System
 from normopt.problem import Problem, require_problem
 from normopt.sparsity.stations import Layout
 from normopt.synthesis.factored import Factored
-from normopt.synthesis.run import parametrized
+from normopt.synthesis.plain import parametrized
 from normopt.synthesis.setting import Setting
 from normopt.synthesis.singular import defects
 from normopt.youla.equation import SOLVED, Change, kronecker, leak, vectorized

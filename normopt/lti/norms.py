@@ -15,6 +15,8 @@ from normopt.lti.system import System
 # The H-infinity norm is accepted once no frequency exceeds it by this relative amount.
 PEAK_TOL = 1e-8
 _MOST_LEVELS = 30
+# Two computations of an H2 norm must agree to this relative error.
+_AGREEMENT = 2e-7
 
 
 class Peak(NamedTuple):
@@ -41,6 +43,13 @@ def covariance(system: System) -> Array:
 def h2_norm(system: System) -> float:
     """The H2 norm. In continuous time the caller must see to it that the feedthrough is zero."""
     return float(np.sqrt(abs(np.trace(covariance(system)))))
+
+
+def h2_confirmed(system: System, value: float) -> bool:
+    """Whether the transposed system gives the same H2 norm, or else rounding has taken over."""
+    slowest = 1.0 if system.discrete else float(np.sqrt(abs(system.poles).max(initial=1e-300)))
+    lost = 1e-12 * size(abs(system.C) @ abs(system.B)) / slowest  # in the rounding of the norm's square
+    return abs(h2_norm(system.T) - value) <= _AGREEMENT * value + lost
 
 
 def telling_frequencies(poles: Array, discrete: bool, per_decade: int = 6) -> Array:
@@ -89,13 +98,14 @@ def local_peaks(gains: Callable[[Array], Array], frequencies: Array, floor: floa
     return found[found_heights > floor], found_heights[found_heights > floor]
 
 
-def hinf_norm(system: System) -> Peak:
+def hinf_norm(system: System, band: tuple[float, float] = (0.0, np.inf)) -> Peak:
     """The H-infinity norm and where it is reached, by the level-set method of Boyd, Balakrishnan, Bruinsma, Steinbuch.
 
     The imaginary eigenvalues of a Hamiltonian matrix are the frequencies at which a singular value crosses a
     level. Every eigenvalue near the axis is taken as a possible crossing, and the response itself decides.
+    With a `band`, only the frequencies in it count.
     """
-    peak = _highest(system, telling_frequencies(system.poles, system.discrete))
+    peak = _highest(system, np.unique(np.clip(telling_frequencies(system.poles, system.discrete), *band)))
     if not system.order or peak.gain == 0:
         return peak
     form = system.triangular.continuous()
@@ -105,7 +115,7 @@ def hinf_norm(system: System) -> Peak:
         crossings = np.unique(abs(eigenvalues.imag[abs(eigenvalues.real) < 0.05 * abs(eigenvalues.imag)]))
         if not len(crossings):
             return peak
-        edges = np.concatenate([[0], crossings, [np.inf]])
+        edges = np.unique(np.clip(np.concatenate([[0], crossings, [np.inf]]), *band))
         peak = max(peak, _highest(system, np.unique(np.concatenate([edges, between(edges)])), floor=level))
         if peak.gain <= level:
             return peak

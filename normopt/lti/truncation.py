@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,13 @@ class Balanced:
         """The first states alone. This keeps the feedthrough."""
         full = self.system
         return System(full.A[:order, :order], full.B[:order], full.C[:, :order], full.D, full.discrete)
+
+    def matched(self, order: int) -> System:
+        """The first states, with B corrected to keep the static gain as well, if they are enough for that."""
+        kept, still = self.truncated(order), np.zeros(1)
+        reach = np.linalg.solve(((np.eye(order) if kept.discrete else 0) - kept.A).T, kept.C.T).T
+        error = (self.system.response(still) - kept.response(still))[0].real
+        return replace(kept, B=kept.B + np.linalg.lstsq(reach, error)[0]) if order else kept
 
     def residualized(self, order: int) -> System:
         """The first states, with the others at their steady state. This keeps the static gain."""

@@ -1,6 +1,6 @@
 """The same QP and SDP through cvxpy, optionally under linear equations on the coefficients.
 
-cvxpy takes a second to import, so only this module and `specs` import it, and only when they are used.
+cvxpy takes a second to import, so this module imports it inside its functions.
 """
 
 from __future__ import annotations

@@ -8,15 +8,13 @@ from typing import Protocol
 
 import numpy as np
 
-from normopt.lti.norms import h2_norm, hinf_norm, sampled_peak, telling_frequencies
+from normopt.lti.norms import h2_confirmed, h2_norm, hinf_norm, sampled_peak, telling_frequencies
 from normopt.lti.plant import loop_inverse
 from normopt.lti.system import System
 from normopt.problem import Problem
+from normopt.specs.brief import Margin
 from normopt.synthesis.setting import CANCELLED
 from normopt.youla.filters import Filter, connected
-
-# The closed loop and its transpose must give the same H2 norm to this relative error, or rounding has taken over.
-_AGREEMENT = 2e-7
 
 
 class Goal(Protocol):
@@ -25,14 +23,18 @@ class Goal(Protocol):
     @property
     def label(self) -> str: ...
 
+    @property
+    def steady(self) -> bool:
+        """Whether the controller's gain at zero frequency must be kept exactly."""
+
     def measure(self, loop: System, limit: float = np.inf) -> float:
         """The value for a stable closed loop; infinite if it is unacceptable. Above `limit` it may be too low."""
 
     def confirms(self, loop: System, value: float) -> bool:
         """Whether a second computation agrees with the measured value."""
 
-    def report(self, loop: System) -> list[str]:
-        """Further lines for a design's summary."""
+    def margins(self, loop: System) -> tuple[Margin, ...]:
+        """Each constraint, as measured."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Norm:
     """The H2 or H-infinity norm of the whole closed loop."""
 
     name: str
+    steady = False
 
     @property
     def label(self) -> str:
@@ -56,16 +59,10 @@ class Norm:
 
     def confirms(self, loop: System, value: float) -> bool:
         # The H-infinity norm is already a response at one frequency that the Hamiltonian test could not beat.
-        return self.name != "h2" or abs(h2_norm(loop.T) - value) <= _AGREEMENT * value + 1e-8 * _scale(loop)
+        return self.name != "h2" or h2_confirmed(loop, value)
 
-    def report(self, loop: System) -> list[str]:
-        return []
-
-
-def _scale(loop: System) -> float:
-    """Below 1e-8 of this, an H2 norm is lost in the rounding of its square."""
-    slowest = 1.0 if loop.discrete else float(np.sqrt(abs(loop.poles).max(initial=1e-300)))
-    return float(np.linalg.norm(abs(loop.C) @ abs(loop.B))) / slowest * 1e-4
+    def margins(self, loop: System) -> tuple[Margin, ...]:
+        return ()
 
 
 @dataclass(frozen=True, eq=False)

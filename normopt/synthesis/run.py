@@ -1,36 +1,25 @@
-"""`synthesize`: the short story of a design."""
+"""`synthesize`: reads its arguments, and hands a plain norm or a specification to its search."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from normopt.basis.families import Basis, Ritz, require_basis, stable_poles
-from normopt.basis.functions import Expansion
-from normopt.budget import MEMORY_LIMIT, Budget, OutOfTime, one_thread, progress_bar
+from normopt.basis.families import Basis, require_basis, stable_poles
+from normopt.budget import MEMORY_LIMIT, Budget, one_thread, progress_bar
 from normopt.convert import positive_number
 from normopt.design import Design
-from normopt.errors import InvalidProblemError, SolverError, guarded
+from normopt.errors import InvalidProblemError, guarded
 from normopt.factorization import DCF
 from normopt.problem import Problem, require_problem
 from normopt.solvers import generic
-from normopt.synthesis import regularize
-from normopt.synthesis.check import Norm
-from normopt.synthesis.factored import Factored
-from normopt.synthesis.model import Candidate, Model, Options
-from normopt.synthesis.search import Ledger, rounds
-from normopt.synthesis.setting import Setting
-from normopt.synthesis.singular import defects, described
+from normopt.specs.brief import Brief
+from normopt.specs.norms import read_constraints, read_objective
+from normopt.synthesis.model import Options
+from normopt.synthesis.plain import DEFAULT_TOL, norm_design
 
-DEFAULT_TOL = {"h2": 1e-6, "hinf": 1e-3}
-# A singular problem pays for each further digit with faster poles, so it goes no further than this unless asked.
-_SINGULAR_TOL = 1e-4
 # Up to this many links, the matrices are too small for BLAS threads to pay.
 _THREADED_LINKS = {"h2": 5000, "hinf": 150}
-# Up to this many links, every way of shortening an H-infinity controller is tried; it often halves the order.
-_THOROUGH_LINKS = 60
 
 
 @guarded
@@ -56,7 +45,8 @@ def synthesize(
     norm : {"h2", "hinf"} or objective
         An objective is a sum of `H2`, `Hinf` and `L1` terms.
     tol : float, optional
-        The relative gap to reach: 1e-6 for H2 and 1e-3 otherwise, by default.
+        The relative gap to reach: by default 1e-6 for an H2 norm with no constraints, and 1e-3 otherwise.
+        No constraint is broken by more than this share.
     basis : FIR, Laguerre or Ritz, optional
         The functions that span Q. By default they are chosen, and added to until the gap closes.
     solver : str, optional
@@ -84,9 +74,18 @@ def synthesize(
     InvalidProblemError, NotQuadraticallyInvariantError, NotStabilizableError, InfeasibleError, SolverError
     """
     require_problem(problem)
-    name = _norm_name(norm)
+    objective = read_objective(norm)
+    terms, rules = (
+        objective._tied(problem),
+        tuple(rule._tied(problem).frozen() for rule in read_constraints(constraints)),
+    )
+    name = "h2" if not rules and [term.norm for term in terms] == ["h2"] else "hinf"
+    whole = terms[0].channel.is_whole((problem._plant.nz, problem._plant.nw))
+    plain = whole and not rules and [(term.factor, term.norm) for term in terms] == [(1, name)]
     if sparsity not in ("eliminate", "equality"):
         raise InvalidProblemError(f'sparsity must be "eliminate" or "equality"; got {sparsity!r}.')
+    if sparsity == "equality" and not plain:
+        raise InvalidProblemError('Specifications need sparsity="eliminate", which has the same optimum.')
     seconds = None if time_limit is None else positive_number(time_limit, "time_limit")
     budget = Budget(seconds, positive_number(memory_limit, "memory_limit"))
     options = read_options(problem, DEFAULT_TOL[name] if tol is None else tol, basis, solver, budget)
@@ -94,25 +93,11 @@ def synthesize(
         progress_bar(progress, desc="normopt", bar_format="{desc}: {elapsed}{postfix}") as budget.bar,
         one_thread(problem.pattern.sum() <= _THREADED_LINKS[name]),
     ):
-        ledger, factored = Ledger(Setting.of(problem), Norm(name), options), None
-        if dcf is not None or sparsity == "equality":
-            factored = Factored.of(ledger.setting, dcf, equality=sparsity == "equality")
-        try:
-            _search(ledger, name, factored, options.tol if tol else max(options.tol, _SINGULAR_TOL))
-        except OutOfTime:
-            if ledger.best is None:
-                raise SolverError(
-                    f"No controller was checked within time_limit={seconds:g} s. Allow more time."
-                ) from None
-            ledger.remarks.append(f"The time limit of {seconds:g} s was reached.")
-        return assemble(ledger, basis, factored)
+        if plain:
+            return norm_design(problem, name, options, tol, basis, dcf, equality=sparsity == "equality")
+        from normopt.synthesis.specified import specified_design  # it imports cvxpy
 
-
-def _norm_name(norm: object) -> str:
-    name = norm.lower() if isinstance(norm, str) else None
-    if name not in DEFAULT_TOL:
-        raise InvalidProblemError(f'norm must be "h2", "hinf", or an objective such as H2() + Hinf(); got {norm!r}.')
-    return name
+        return specified_design(problem, Brief(repr(objective), terms, rules, options.tol), options, basis, dcf)
 
 
 def read_options(problem: Problem, tol: float, basis: Basis | None, solver: str | None, budget: Budget) -> Options:
@@ -125,66 +110,3 @@ def read_options(problem: Problem, tol: float, basis: Basis | None, solver: str 
         poles = stable_poles(basis, plant.discrete)
     solver = None if solver is None else generic.installed(solver)
     return Options(positive_number(tol, "tol", below=1), budget, poles, solver)
-
-
-def _search(ledger: Ledger, norm: str, factored: Factored | None, singular_tol: float) -> None:
-    setting, options = ledger.setting, ledger.options
-    constant = setting.cancelling_constant() if norm == "h2" and not setting.plant.discrete else None
-
-    # Parametrize: a factorization that has the pattern, and the closed loop as T1 + T2 Q T3.
-    causes = defects(setting.plant)
-    model = parametrized(setting, constant, regular=not any(causes))
-    small = norm == "hinf" and setting.mask.sum() <= _THOROUGH_LINKS
-    ledger.thorough = small or model.centralized or not model.space.regular
-    if options.budget.seconds is not None or not setting.mask.size:
-        first = Candidate(model, _static(model), np.inf)
-        ledger.offer(ledger.shortener(first).faithful(options.tol), first)
-    if not setting.mask.size:
-        ledger.bounds += [ledger.best[0].value] if ledger.best else []  # with no link, K = 0 is the only controller
-        return
-
-    # Solve, bound, realize and check, in rounds.
-    if not model.space.regular:
-        ledger.remarks.append(f"The problem is singular: {described(*causes)}.")
-        regularize.prove_bounds(ledger, model, norm, causes, singular_tol)
-    if factored is not None and factored.solves_directly(options):
-        ledger.pursue(factored.rounds(model, norm, options))
-    elif model.space.regular or options.poles is not None:
-        ledger.pursue(rounds(model, norm, options))
-    else:
-        regularize.descend(ledger, model, norm, causes, singular_tol)
-
-
-def parametrized(setting: Setting, constant: Any, regular: bool) -> Model:
-    """The model of a setting. One whose Riccati equations are too ill-conditioned to solve counts as singular."""
-    if regular and setting.mask.size:
-        try:
-            return Model.of(setting.plant, setting.layout, constant, regular=True)
-        except np.linalg.LinAlgError:
-            pass  # the design's message reports it
-    return Model.of(setting.plant, setting.layout, constant, regular=False)
-
-
-def _static(model: Model) -> Expansion:
-    constant = np.zeros(model.space.mask.shape) if model.space.constant is None else model.space.constant
-    return Expansion(constant[None], np.zeros(0, complex), model.plant.discrete)
-
-
-def assemble(ledger: Ledger, basis: Basis | None, factored: Factored | None = None) -> Design:
-    """The design in the user's terms."""
-    if ledger.best is None:
-        raise SolverError(
-            f"No controller passed the final check. {' '.join(ledger.remarks)} Try a larger tol, or add a small "
-            "penalty on every control and a small noise on every measurement."
-        )
-    (design, candidate), setting, problem = ledger.best, ledger.setting, ledger.setting.problem
-    solved = candidate.solved or candidate.Q
-    if factored is None:
-        dcf, Q = setting.dcf(candidate.model.loop.F, candidate.model.loop.L), setting.widened(candidate.Q)
-    else:
-        dcf, Q = factored.result(candidate)
-    history = tuple(step._replace(lower_bound=min(step.lower_bound, design.value)) for step in ledger.history)
-    bound, remarks = ledger.bound(design.value), " ".join(ledger.remarks)
-    return Design(
-        problem, bound, ledger.options.tol, dcf, basis or Ritz(solved.poles), history, remarks, ledger.goal, design, Q
-    )

@@ -81,6 +81,7 @@ class Ledger:
     goal: Goal
     options: Options
     thorough: bool = False  # whether shortening tries every method
+    clipped: bool = False  # whether a design may beat a true bound, by breaking a constraint within the tolerance
     bounds: list[float] = field(default_factory=lambda: [0.0])
     history: list[Step] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
@@ -88,7 +89,8 @@ class Ledger:
 
     def bound(self, value: float = np.inf) -> float:
         """The best lower bound that is consistent with a controller of this value."""
-        return min(value, max(bound for bound in self.bounds if bound <= value * (1 + _ROUNDING)) * (1 - _SAFETY))
+        highest = value * (1 + (self.options.tol if self.clipped else _ROUNDING))
+        return min(value, max(bound for bound in self.bounds if bound <= highest) * (1 - _SAFETY))
 
     def is_optimal(self, tol: float) -> bool:
         return self.best is not None and self.best[0].value * (1 - tol) <= self.bound(self.best[0].value)

@@ -98,7 +98,8 @@ class Setting:
         raise InfeasibleError(
             "The H2 norm is infinite under every admissible controller: none cancels the direct feedthrough "
             f"{listed(f'from {names.w[j]} to {names.z[i]}' for i, j in left)}. Put a strictly proper weight on "
-            "those signals, or minimize the H-infinity norm."
+            "those signals, or minimize the H-infinity norm.",
+            proven=True,
         )
 
     def _nearest_cancelling(self, start: Array) -> Array:

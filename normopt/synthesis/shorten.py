@@ -6,7 +6,7 @@ stay. Every trial is judged by measuring the closed loop.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -35,7 +35,7 @@ class Ranking:
     """Filters in balanced units, with their states in order of importance."""
 
     parts: list[tuple[Filter, Balanced]]
-    residualize: bool = False
+    cut: Callable[[Balanced, int], System]
     trials: dict[int, Measured | None] = field(default_factory=dict)
 
     @property
@@ -48,8 +48,7 @@ class Ranking:
     def filters(self, count: int) -> list[Filter]:
         owners = np.repeat(np.arange(len(self.parts)), [len(form.values) for _, form in self.parts])
         orders = np.bincount(owners[np.argsort(-self.values, kind="stable")[:count]], minlength=len(self.parts))
-        cut = Balanced.residualized if self.residualize else Balanced.truncated
-        return [part.using(cut(form, int(k))) for (part, form), k in zip(self.parts, orders, strict=True)]
+        return [part.using(self.cut(form, int(k))) for (part, form), k in zip(self.parts, orders, strict=True)]
 
 
 class Shortener:
@@ -66,7 +65,7 @@ class Shortener:
             parts.append((part.using(form.system), form))
             states += part.system.order
             self.whole = [*self.whole, part] if self.whole is not None and states <= _KEPT_WHOLE else None
-        self.plain = Ranking(parts)
+        self.plain = Ranking(parts, Balanced.matched if goal.steady else Balanced.truncated)
 
     def _measure(self, filters: Sequence[Filter], limit: float) -> Measured | None:
         self.budget.tick()
@@ -162,7 +161,7 @@ class Shortener:
         return self._first_sound(ranking.trials[count] for count in sorted(ranking.trials) if count < order)
 
     def _alternatives(self) -> Iterator[Ranking]:
-        yield Ranking(self.plain.parts, residualize=True)
+        yield Ranking(self.plain.parts, Balanced.residualized)
         filters = self.plain.filters(self.plain.count_above(1e-8))
         if sum(part.system.order for part in filters) + self.problem._plant.system.order > _WEIGHTED_ORDER:
             return
@@ -170,7 +169,7 @@ class Shortener:
             weighted = self._weighted(filters)
         except np.linalg.LinAlgError:
             return  # the other rankings stand on their own
-        yield from (Ranking(weighted, residualize) for residualize in (False, True))
+        yield from (Ranking(weighted, cut) for cut in (self.plain.cut, Balanced.residualized))
 
     def _weighted(self, filters: list[Filter]) -> list[tuple[Filter, Balanced]]:
         """Each filter balanced between the signals that really reach it and its real effect on z."""

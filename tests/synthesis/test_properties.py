@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import control as ct
 import numpy as np
 import pytest
@@ -85,7 +87,7 @@ def test_a_problem_and_its_transpose_agree(seed, norm, discrete):
 @both_norms
 def test_more_links_never_raise_the_optimum(norm, discrete):
     designs = [synthesize(five(discrete, links), norm) for links in (1, 3, 5, 6, 7)]
-    for fewer, more in zip(designs, designs[1:], strict=False):
+    for fewer, more in pairwise(designs):
         assert more.lower_bound <= fewer.norm
         assert more.norm <= fewer.norm * (1 + more.tol)
 

@@ -1,0 +1,242 @@
+"""The cvxpy model of a problem, opened for terms and constraints of the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from normopt.basis.families import Basis, require_basis
+from normopt.budget import MEMORY_LIMIT, Budget, one_thread
+from normopt.convert import positive_number, real_array
+from normopt.design import Design
+from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, guarded, listed
+from normopt.lti.arrays import Array
+from normopt.problem import Problem, require_problem
+from normopt.solvers import generic
+from normopt.specs.affine import evaluated
+from normopt.specs.brief import Brief, Limits, Term
+from normopt.specs.channel import Channel, Probe, in_samples, increasing, on_axis
+from normopt.specs.model import Envelope, Memory, Modeler, Sum, covered, joint_equations, peaks, stated
+from normopt.specs.norms import Constraint, Hinf, Objective, read_constraints, read_objective
+from normopt.specs.terms import expression
+from normopt.synthesis.model import Candidate
+from normopt.synthesis.plain import assemble
+from normopt.synthesis.run import read_options
+from normopt.synthesis.search import Ledger
+from normopt.synthesis.setting import Setting
+from normopt.synthesis.specified import affine_of, finish, free_bound, free_design, model_of
+
+_MOST_EXCHANGES = 20
+
+
+class Program:
+    """The closed loop of a problem as affine cvxpy expressions, for a Q in one basis. ::
+
+        program = Program(problem, FIR(12))
+        effort = program.step_response(range(30), outputs="u[0]", inputs="d[0]")
+        model = cp.Problem(cp.Minimize(program.cost(H2()) + cp.tv(effort)), program.require(Hinf() <= 7))
+        program.solve(model)
+        design = program.design()
+
+    A response has a row for each time or frequency and a column for each pair of output and input, the inputs
+    running fastest. For a single pair it is a vector.
+
+    Parameters
+    ----------
+    problem : Problem
+    basis : FIR, Laguerre or Ritz
+    tol : float
+        The share by which the final controller may miss a constraint or a response.
+    memory_limit : float
+        As for `synthesize`.
+
+    Attributes
+    ----------
+    variable : cvxpy.Variable
+        The coefficients of Q in balanced units: for each basis function in turn, the pattern's links row by row.
+    coefficients : cvxpy.Expression
+        The same in the user's units, with a row for each function and a column for each link.
+    """
+
+    @guarded
+    def __init__(
+        self, problem: Problem, basis: Basis, *, tol: float = 1e-3, memory_limit: float = MEMORY_LIMIT
+    ) -> None:
+        require_problem(problem)
+        self.problem, self.basis = problem, require_basis(basis)
+        budget = Budget(memory=positive_number(memory_limit, "memory_limit"))
+        self._options, self._setting = read_options(problem, tol, basis, None, budget), Setting.of(problem)
+        self._model = model_of(self._setting)
+        self._affine = affine_of(self._setting, self._model, basis.poles.astype(complex), self._options)
+        self._modeler = Modeler(self._affine, self._options.tol, Memory())
+        self.variable = self._modeler.y
+        units = np.outer(self._setting.units.controls, self._setting.units.measurements)[problem.pattern]
+        self.coefficients = cp.reshape(self.variable, (basis.size, len(units)), order="C") @ np.diag(units)
+        self._costs: list[tuple[Objective, Sum]] = []
+        self._required: list[tuple[Constraint, Sum | Envelope]] = []
+        self._probes: list[tuple[Probe, Array]] = []
+        self._bounds: dict[Term, float] = {}
+        self._extra: list[Any] = []
+        self._extended: tuple[Any, Any] = (None, None)
+
+    def __repr__(self) -> str:
+        return f"<Program: {self.variable.size} unknowns in {self.basis!r}>"
+
+    def frequency_response(self, omega: Any, outputs: Any = None, inputs: Any = None) -> Any:
+        """The complex response at increasing frequencies, in radians per unit of time. For one number, the matrix."""
+        values = self._probed("frequency", on_axis(increasing(omega, "omega"), self.problem.dt), outputs, inputs)
+        real, imaginary = np.split(values, 2)
+        shape = real.shape[1:3] if np.ndim(omega) == 0 else None
+        return self._table(real, shape) + 1j * self._table(imaginary, shape)
+
+    def step_response(self, times: Any, outputs: Any = None, inputs: Any = None) -> Any:
+        """The response to a unit step on each input alone."""
+        return self._table(self._probed("step", self._times(times), outputs, inputs))
+
+    def impulse_response(self, times: Any, outputs: Any = None, inputs: Any = None) -> Any:
+        """The response to an impulse of unit area on each input alone, as `control.impulse_response` gives it."""
+        return self._table(self._probed("impulse", self._times(times), outputs, inputs)) / (self.problem.dt or 1)
+
+    def forced_response(self, times: Any, signal: Any, outputs: Any = None, inputs: Any = None) -> Any:
+        """The response from rest to `signal`, which has a row for each chosen input and a column for each time.
+
+        Between its samples the signal is linear in continuous time, and held in discrete time. The result has a column
+        for each output.
+        """
+        points, signal = self._times(times), np.atleast_2d(real_array(signal, "signal"))
+        shape = len(Channel.of(self.problem, outputs, inputs).columns), len(points)
+        if signal.shape != shape:
+            raise InvalidProblemError(
+                f"signal has shape {signal.shape}, but needs {shape}: a row for each input and a column for each time. "
+                "Choose the inputs with inputs=."
+            )
+        return self._table(self._probed("forced", points, outputs, inputs, signal.T).sum(axis=2, keepdims=True))
+
+    def _times(self, times: Any) -> Array:
+        return in_samples(increasing(times, "times"), self.problem.dt)
+
+    @guarded
+    def _probed(self, kind: str, points: Array, outputs: Any, inputs: Any, signal: Array | None = None) -> Array:
+        probe = Probe(kind, Channel.of(self.problem, outputs, inputs), points, signal)
+        self._probes.append((probe, self._affine.probed(probe)))
+        return self._probes[-1][1]
+
+    def _table(self, values: Array, shape: tuple[int, ...] | None = None) -> Any:
+        flat, pairs = expression(values, self.variable), values[0, ..., 0].size
+        return flat if pairs == 1 and shape is None else cp.reshape(flat, shape or (len(values), pairs), order="C")
+
+    @guarded
+    def cost(self, objective: Objective | str) -> Any:
+        """A sum of norms as a convex expression, to be minimized."""
+        objective = read_objective(objective)
+        group = self._modeler.objective(objective._tied(self.problem))
+        self._costs.append((objective, group))
+        return group.total + cp.transforms.indicator(self._stated(group), err_tol=np.inf)
+
+    @guarded
+    def require(self, *constraints: Constraint) -> list[Any]:
+        """Specifications as a list of cvxpy constraints. `design` measures each of them again."""
+        found = []
+        for constraint in (item for given in constraints for item in read_constraints(given)):
+            group = covered(self._modeler.constraint(constraint._tied(self.problem)))
+            self._required.append((constraint, group))
+            found += self._stated(group)
+        return found
+
+    def _stated(self, group: Sum | Envelope) -> list[Any]:
+        return group.constraints() + stated(joint_equations([group], "the cost", self.basis.size > 1), self.variable)
+
+    def _groups(self) -> list[Sum | Envelope]:
+        return [group for _, group in self._costs] + [group for _, group in self._required]
+
+    @guarded
+    def solve(self, model: Any, solver: str = generic.DEFAULT_SOLVER, **options: Any) -> float:
+        """Solve a cvxpy problem built from this program, and return its value.
+
+        Unlike ``model.solve()``, this adds any frequency at which a peak escaped the grid and solves again. The model
+        is compiled again only then, so a sweep over a `cvxpy.Parameter` stays fast.
+        """
+        if not isinstance(model, cp.Problem) or not any(self.variable is own for own in model.variables()):
+            raise InvalidProblemError("model must be a cvxpy.Problem made from the expressions of this Program.")
+        present, solver = {own.id for own in model.variables()}, generic.installed(solver)
+        groups = [group for group in self._groups() if any(part.level.id in present for part in peaks([group]))]
+        for _ in range(_MOST_EXCHANGES):
+            known, whole = self._extended
+            if known is not model or len(whole.constraints) != len(model.constraints) + len(self._extra):
+                whole = cp.Problem(model.objective, model.constraints + self._extra) if self._extra else model
+                self._extended = model, whole
+            status = generic.run(
+                whole, solver, self._options.budget, ("infeasible", "infeasible_inaccurate"), **options
+            )
+            if status.startswith("infeasible"):
+                raise InfeasibleError(
+                    f"No controller in {self.basis!r} meets the model's constraints. That proves nothing for other "
+                    "bases: relax a constraint, or use a larger basis."
+                )
+            before = len(self._extra)
+            for part in peaks([group for group in groups if group.broken(self.variable.value)]):
+                count = len(part.bounds)
+                self._extra += part.constraints()[count:]
+            if len(self._extra) == before:
+                return float(whole.value)
+        raise SolverError(
+            f"The peaks between grid points did not settle in {_MOST_EXCHANGES} solves. Try a larger tol."
+        )
+
+    @guarded
+    def design(
+        self, objective: Objective | str | None = None, constraints: Iterable[Constraint] | None = None
+    ) -> Design:
+        """The checked design for the present value of `variable`.
+
+        The controller is shortened only so far that it keeps the constraints, and reproduces every response that this
+        program has handed out. So constraints of your own on those responses hold too, within `tol` of their peak.
+
+        Parameters
+        ----------
+        objective : optional
+            What `Design.norm` measures. By default the last one given to `cost`, or else `Hinf()`.
+        constraints : optional
+            Those that must hold. By default all that were given to `require`.
+        """
+        if self.variable.value is None:
+            raise InvalidProblemError("The program has no solution. Solve a model first, and see that it is feasible.")
+        objective = read_objective(objective or (self._costs[-1][0] if self._costs else Hinf()))
+        wanted = [rule for rule, _ in self._required] if constraints is None else read_constraints(constraints)
+        groups = [group for own, group in self._costs if own is objective]
+        terms = tuple(part.term for part in groups[-1].parts) if groups else objective._tied(self.problem)
+        groups_used = groups + [group for rule, group in self._required if any(rule is own for own in wanted)]
+        y = np.array(self.variable.value)
+        y = joint_equations(groups_used, repr(objective), self.basis.size > 1).enforced(y) if groups_used else y
+        rules = tuple(rule._tied(self.problem).frozen() for rule in wanted)
+        kept = (Limits(f"{probe.kind} response", probe, *[evaluated(values, y)] * 2) for probe, values in self._probes)
+        brief = Brief(repr(objective), terms, rules + tuple(kept), self._options.tol)
+        with one_thread():
+            return self._checked(brief, Candidate(self._model, self._affine.Q(y), np.inf))
+
+    def _checked(self, brief: Brief, candidate: Candidate) -> Design:
+        ledger = Ledger(self._setting, brief, self._options, thorough=True, clipped=True)
+        for term in brief.objective:
+            if term not in self._bounds:
+                self._bounds[term] = free_bound([term], [free_design(self.problem, term, self._options)])
+        ledger.bounds.append(sum(self._bounds[term] for term in brief.objective))
+        ledger.remarks.append("The bound is that of the objective with no constraints, and the basis was fixed.")
+        shortener = ledger.shortener(candidate)
+        shortener.goal = replace(brief, constraints=())
+        if (whole := shortener.faithful(1e-3 * brief.tol)) is not None:
+            ledger.note(candidate, whole.value)
+            finish(ledger, brief, [replace(candidate, value=whole.value / self._setting.units.gain)])
+            broken = [
+                rule.margin(whole.loop) for rule in brief.constraints if not rule.holds(whole.loop, brief.tol, False)
+            ]
+            if ledger.best is None and broken:
+                raise SolverError(
+                    f"The solution breaks {listed(f'{rule.name} (it gives {rule.value:.6g})' for rule in broken)}. Put "
+                    "every required constraint in the model, and solve it with Program.solve, which finds the peaks "
+                    "between grid points."
+                )
+        return assemble(ledger, self.basis)

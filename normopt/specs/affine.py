@@ -1,0 +1,144 @@
+"""The closed loop as an affine function of the unknowns of one basis, in plain numbers.
+
+Every affine array here has a last axis of ``1 + unknowns``: the offset, and then the slopes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from normopt.basis.circle import Circle
+from normopt.basis.functions import Expansion, cascade, sample
+from normopt.basis.grid import quadrature
+from normopt.budget import Budget
+from normopt.lti.arrays import Array, or_one
+from normopt.lti.system import System
+from normopt.solvers.generic import effects
+from normopt.solvers.h2 import LeastSquares
+from normopt.solvers.samples import Samples, scatter
+from normopt.specs.channel import Channel, Probe
+from normopt.youla.affine import AffineLoop
+
+# Combinations of unknowns that move the closed loop this much less than others, in energy, are left out.
+_IDLE = 1e-13
+# A constant term of Q below this, in balanced units, is a zero that rounding has blurred.
+_DUST = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """``gain * (T1 + T2 Q T3)``, where the coefficients of Q are ``origin + directions @ y``."""
+
+    loop: AffineLoop
+    loop_poles: Array
+    gain: float
+    mask: Array
+    poles: Array
+    budget: Budget
+    origin: Array
+    directions: Array
+    _expansions: dict[Channel, tuple[Array, Array]] = field(default_factory=dict)
+
+    @staticmethod
+    def of(loop: AffineLoop, loop_poles: Array, gain: float, mask: Array, poles: Array, budget: Budget) -> Affine:
+        """With the plain coefficients as unknowns."""
+        count = (len(poles) + 1) * int(mask.sum())
+        budget.reserve(200.0 * count**2, f"A cvxpy model of {count} unknowns")
+        return Affine(loop, loop_poles, gain, mask, poles, budget, np.zeros(count), np.eye(count))
+
+    def whitened(self) -> Affine:
+        """With unknowns that start at the least-squares optimum, and each move the loop by its own size."""
+        frequencies, weights = self.circle.grid(self.poles, self.loop_poles)
+        samples = Samples(*self.loop.responses(frequencies), weights)
+        squares = LeastSquares(samples, sample(self.poles, frequencies, self.discrete), self.mask, self.budget)
+        upper, gradient = np.triu(squares.hessian()), squares.gradient(samples.T1)[:, self.mask].ravel()
+        scale = 1 / np.sqrt(or_one(upper.diagonal()))
+        values, vectors = np.linalg.eigh(upper * np.outer(scale, scale), UPLO="U")
+        keep = values > _IDLE * values[-1]
+        if not keep.any():
+            return self
+        directions = scale[:, None] * vectors[:, keep] / np.sqrt(values[keep])
+        before, pull = samples.inner(samples.T1, samples.T1), directions.T @ gradient
+        size = np.sqrt(max(before - pull @ pull, 1e-6 * before)) or 1.0
+        return replace(self, origin=-directions @ pull, directions=size * directions, _expansions={})
+
+    @property
+    def discrete(self) -> bool:
+        return self.loop.discrete
+
+    @property
+    def unknowns(self) -> int:
+        return self.directions.shape[1]
+
+    @cached_property
+    def circle(self) -> Circle:
+        return Circle.around(np.concatenate([self.poles, self.loop_poles]), self.discrete)
+
+    def Q(self, y: Array) -> Expansion:
+        coefficients = scatter(self.origin + self.directions @ y, self.mask)
+        coefficients[0] *= abs(coefficients[0]) > _DUST
+        return Expansion(coefficients, self.poles, self.discrete)
+
+    def samples(self, channel: Channel, frequencies: Array, weights: Array | None = None) -> Samples:
+        self.budget.tick()
+        T1, T2, T3 = self.loop.responses(frequencies)
+        rows, columns = list(channel.rows), list(channel.columns)
+        W = self.gain * channel.weighted(System.static(np.eye(len(rows)), self.discrete)).response(frequencies)
+        weights = np.ones(len(frequencies)) if weights is None else weights
+        return Samples(W @ T1[:, rows][:, :, columns], W @ T2[:, rows], T3[:, :, columns], weights)
+
+    def response(self, channel: Channel, frequencies: Array, y: Array) -> Array:
+        return self.samples(channel, frequencies).closed_loop(self.Q(y).response(frequencies))
+
+    def of_samples(self, samples: Samples, frequencies: Array) -> Array:
+        """The affine frequency response, with axes (frequency, row, column, unknown)."""
+        self.budget.reserve(80.0 * samples.T1.size * len(self.origin), "The responses of the cvxpy model")
+        slopes = effects(samples, sample(self.poles, frequencies, self.discrete), self.mask)
+        flat = slopes.reshape(-1, len(self.origin)) @ np.column_stack([self.origin, self.directions])
+        flat[:, 0] += samples.T1.ravel()
+        return flat.reshape(*samples.T1.shape, -1)
+
+    def expansion(self, channel: Channel) -> tuple[Array, Array]:
+        """Poles whose orthonormal functions hold the channel exactly, and its affine coefficients in them.
+
+        From these follow its H2 norm and all its time responses, in both time domains.
+        """
+        if channel not in self._expansions:
+            poles = np.concatenate([self.poles, self.loop_poles, channel.poles])
+            frequencies, weights = quadrature(poles, self.discrete)
+            at = np.append(frequencies, np.inf)
+            values = self.of_samples(self.samples(channel, at), at)
+            weighted = sample(poles, frequencies, self.discrete).conj() * weights[:, None]
+            if self.discrete:
+                coefficients = np.tensordot(weighted, values[:-1], axes=(0, 0)).real
+            else:
+                coefficients = np.tensordot(weighted, values[:-1] - values[-1], axes=(0, 0)).real
+                coefficients[0] = values[-1].real
+            self._expansions[channel] = poles, coefficients
+        return self._expansions[channel]
+
+    def probed(self, probe: Probe) -> Array:
+        """The affine numbers of a probe, with axes (point, row, column, unknown)."""
+        if probe.kind == "frequency":
+            values = self.of_samples(self.samples(probe.channel, probe.points), probe.points)
+            return np.concatenate([values.real, values.imag])
+        poles, coefficients = self.expansion(probe.channel)
+        self.budget.reserve(200.0 * len(probe.points) * coefficients[0].size, "The time responses of the cvxpy model")
+        functions = functions_of(poles, self.discrete)
+        if probe.signal is None:
+            return np.tensordot(probe.read(functions)[:, :, 0], coefficients, axes=1)
+        each = [replace(probe, signal=column[:, None]).read(functions)[:, :, 0] for column in probe.signal.T]
+        return np.stack([np.tensordot(part, coefficients[:, :, j], axes=1) for j, part in enumerate(each)], axis=2)
+
+
+def functions_of(poles: Array, discrete: bool) -> System:
+    """The system with one input whose outputs are the orthonormal functions."""
+    A, b = cascade(poles, discrete)
+    return System(A, b[:, None], np.eye(len(b) + 1, len(b), k=-1), np.eye(len(b) + 1, 1), discrete)
+
+
+def evaluated(affine: Array, y: Array) -> Array:
+    return affine[..., 0] + affine[..., 1:] @ y

@@ -1,0 +1,130 @@
+"""A part of the closed loop, and the responses that can be read from it."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from normopt.convert import Timebase, is_system, read_weight, real_array, timebase
+from normopt.errors import InvalidProblemError, listed
+from normopt.lti import simulation
+from normopt.lti.arrays import Array
+from normopt.lti.system import System, diagonal
+from normopt.problem import Problem
+
+
+def signal_indices(chosen: Any, names: Sequence[str], side: str) -> tuple[int, ...]:
+    """Indices for None, a slice, an index, a name, or a list of them. The name "u" stands for all of u[0], u[1]..."""
+    everything = range(len(names))
+    if chosen is None or isinstance(chosen, slice):
+        chosen = everything[chosen or slice(None)]
+    found: list[int] = []
+    for item in chosen if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]:
+        if isinstance(item, numbers.Integral) and not isinstance(item, bool):
+            matches = [everything[int(item)]] if -len(names) <= int(item) < len(names) else []
+        else:
+            matches = [k for k in everything if names[k] == item]
+            matches = matches or [k for k in everything if names[k].startswith(f"{item}[")]
+        if not matches:
+            raise InvalidProblemError(
+                f"{item!r} is not among the {side}. Use an index below {len(names)}, or one of {listed(names, 20)}."
+            )
+        found += matches
+    if not found:
+        raise InvalidProblemError(f"No {side} are selected. Name at least one, or pass None for all.")
+    return tuple(found)
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """Rows and columns of the closed loop, followed by a stable weight. A scalar weight applies to every row."""
+
+    rows: tuple[int, ...]
+    columns: tuple[int, ...]
+    weight: System | None = None
+
+    @staticmethod
+    def of(problem: Problem, outputs: Any = None, inputs: Any = None, weight: Any = None) -> Channel:
+        rows = signal_indices(outputs, problem._names.z, "outputs of the closed loop")
+        channel = Channel(rows, signal_indices(inputs, problem._names.w, "inputs of the closed loop"))
+        if weight is None:
+            return channel
+        if is_system(weight):
+            timebase(**{"the problem": problem.G, "weight": weight})
+        scalar = is_system(weight) and weight.issiso()
+        return replace(channel, weight=read_weight(weight, "of a norm", problem.dt, 1 if scalar else len(rows)))
+
+    @property
+    def poles(self) -> Array:
+        return np.zeros(0, complex) if self.weight is None else self.weight.poles
+
+    def weighted(self, system: System) -> System:
+        if self.weight is None:
+            return system
+        return (diagonal([self.weight] * len(self.rows)) if self.weight.shape == (1, 1) else self.weight) @ system
+
+    def of_loop(self, loop: System) -> System:
+        if self.is_whole(loop.shape):
+            return loop  # with its cached Schur form
+        return self.weighted(loop[list(self.rows), list(self.columns)])
+
+    def is_whole(self, shape: tuple[int, int]) -> bool:
+        return self.weight is None and (self.rows, self.columns) == tuple(tuple(range(count)) for count in shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """Real numbers that depend linearly on a channel, with the axes (point, row, column).
+
+    `kind` is "step", "impulse", "forced" or "frequency". The last lists all real parts and then all imaginary ones.
+    """
+
+    kind: str
+    channel: Channel
+    points: Array
+    signal: Array | None = None
+
+    def read(self, system: System) -> Array:
+        if self.kind == "frequency":
+            values = system.response(self.points)
+            return np.concatenate([values.real, values.imag])
+        if self.signal is not None:
+            return simulation.forced(system, self.points, self.signal)
+        return (simulation.step if self.kind == "step" else simulation.impulse)(system, self.points)
+
+
+def increasing(values: Any, name: str) -> Array:
+    points = np.atleast_1d(real_array(values, name))
+    if points.ndim > 1 or not points.size or points[0] < 0 or (np.diff(points) <= 0).any():
+        raise InvalidProblemError(f"{name} must be a list of increasing numbers, none of them negative.")
+    return points
+
+
+def in_samples(times: Array, dt: Timebase) -> Array:
+    """Times as `lti.simulation` counts them."""
+    if not dt:
+        return times
+    counts = times / dt
+    if len(off := times[~np.isclose(counts, counts.round(), rtol=0, atol=1e-6)]):
+        raise InvalidProblemError(
+            f"The plant is sampled every {float(dt):g}, so it has no response at the times {listed(off, 3)}. "
+            f"Use multiples of the period, such as {float(dt):g} * np.arange(50)."
+        )
+    return counts.round()
+
+
+def on_axis(omega: Array, dt: Timebase) -> Array:
+    """Frequencies in radians per unit of time, as `lti.domain` counts them."""
+    if not dt:
+        return omega
+    if (np.isfinite(omega) & (omega * dt > np.pi * (1 + 1e-9))).any():
+        raise InvalidProblemError(
+            f"The frequency {omega[np.isfinite(omega)].max():g} is above the Nyquist frequency {np.pi / dt:g}. "
+            "Frequencies are in radians per unit of time."
+        )
+    angles = np.minimum(omega * dt, np.pi)
+    return np.where(angles < np.pi * (1 - 1e-12), np.tan(angles / 2), np.inf)

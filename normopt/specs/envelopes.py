@@ -1,0 +1,135 @@
+"""Limits on the step response, as users write them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from normopt.convert import positive_number, real_array
+from normopt.errors import InvalidProblemError
+from normopt.lti.arrays import Array
+from normopt.problem import Problem
+from normopt.specs.brief import Limits, is_expression
+from normopt.specs.channel import Channel, Probe, in_samples, increasing
+from normopt.specs.norms import Constraint, spelled
+
+
+class StepEnvelope(Constraint):
+    """At the given times, the response to a unit step lies between two bounds. Between them it is free.
+
+    Parameters
+    ----------
+    times : array_like
+        Increasing. In discrete time, multiples of the sampling period (of 1, for ``dt=True``).
+    lower, upper : float, array_like or cvxpy.Parameter, optional
+        One value, one for each time, or an array with the axes (output, input, time). Infinite values are no bound.
+    outputs, inputs : int, str or list of them, optional
+        The bounds hold for each chosen output, under a step on each chosen input alone.
+    """
+
+    def __init__(
+        self, times: Any, lower: Any = None, upper: Any = None, outputs: Any = None, inputs: Any = None
+    ) -> None:
+        if lower is None and upper is None:
+            raise InvalidProblemError("A StepEnvelope needs a lower bound, an upper bound, or both.")
+        self.times = increasing(times, "times")
+        self.lower, self.upper = _side(lower, "lower", -np.inf), _side(upper, "upper", np.inf)
+        self.outputs, self.inputs = outputs, inputs
+        self._name = spelled("StepEnvelope", outputs=outputs, inputs=inputs)
+
+    def __repr__(self) -> str:
+        return self._name
+
+    @staticmethod
+    def overshoot(
+        times: Any, share: float, outputs: Any = None, inputs: Any = None, *, final: float = 1.0
+    ) -> StepEnvelope:
+        """The response never passes `final` by more than this share of it: 0.1 is ten percent."""
+        share, final = float(real_array(share, "share")), float(real_array(final, "final"))
+        if share < 0 or not final:
+            raise InvalidProblemError("Overshoot needs a share of at least 0, and a final value other than 0.")
+        lower, upper = (None, final * (1 + share)) if final > 0 else (final * (1 + share), None)
+        return StepEnvelope(times, lower, upper, outputs, inputs)._called("overshoot", share)
+
+    @staticmethod
+    def settling(
+        times: Any, after: float, outputs: Any = None, inputs: Any = None, *, final: float = 1.0, band: float = 0.02
+    ) -> StepEnvelope:
+        """From the time `after` on, the response is within `band` of `final`: as a share of it, unless that is 0."""
+        times, after = increasing(times, "times"), positive_number(after, "after")
+        if times[-1] < after:
+            raise InvalidProblemError(f"The times end at {times[-1]:g}, before the response is to settle. Extend them.")
+        width = positive_number(band, "band") * (abs(float(real_array(final, "final"))) or 1.0)
+        late = times[times >= after * (1 - 1e-12)]
+        return StepEnvelope(late, final - width, final + width, outputs, inputs)._called("settling", after)
+
+    @staticmethod
+    def peak(times: Any, limit: Any, outputs: Any = None, inputs: Any = None) -> StepEnvelope:
+        """The response stays within ``+-limit``. On a control among the outputs, this limits the peak effort."""
+        if is_expression(limit):
+            return StepEnvelope(times, -limit, limit, outputs, inputs)
+        limit = positive_number(limit, "limit")
+        return StepEnvelope(times, -limit, limit, outputs, inputs)._called("peak", limit)
+
+    def _called(self, helper: str, figure: float) -> StepEnvelope:
+        self._name = spelled(f"StepEnvelope.{helper}", f"{figure:g}", outputs=self.outputs, inputs=self.inputs)
+        return self
+
+    def _tied(self, problem: Problem) -> Limits:
+        channel = Channel.of(problem, self.outputs, self.inputs)
+        shape = len(channel.rows), len(channel.columns), len(self.times)
+        lower, upper = (_spread(side, shape, self._name) for side in (self.lower, self.upper))
+        if not (is_expression(lower) or is_expression(upper)) and (crossed := (lower > upper).any(axis=(1, 2))).any():
+            raise InvalidProblemError(f"{self} has lower above upper at time {self.times[crossed][0]:g}. Swap them?")
+        return Limits(self._name, Probe("step", channel, in_samples(self.times, problem.dt)), lower, upper)
+
+
+class SteadyState(Constraint):
+    """The step response of a channel ends exactly at `gain`. Zero from a disturbance to an error is integral action.
+
+    Parameters
+    ----------
+    gain : float or array_like
+        One value for every entry, or a matrix.
+    outputs, inputs : int, str or list of them, optional
+    """
+
+    def __init__(self, gain: Any = 0.0, outputs: Any = None, inputs: Any = None) -> None:
+        self.gain, self.outputs, self.inputs = real_array(gain, "gain"), outputs, inputs
+
+    def __repr__(self) -> str:
+        gain = "..." if self.gain.ndim else f"{self.gain:g}"
+        return spelled("SteadyState", gain, outputs=self.outputs, inputs=self.inputs)
+
+    def _tied(self, problem: Problem) -> Limits:
+        channel = Channel.of(problem, self.outputs, self.inputs)
+        gain = _spread(self.gain[..., None], (len(channel.rows), len(channel.columns), 1), repr(self))
+        return Limits(repr(self), Probe("step", channel, np.array([np.inf])), gain, gain)
+
+
+def _side(bound: Any, name: str, none: float) -> Any:
+    if bound is None or is_expression(bound):
+        return np.array(none) if bound is None else bound
+    try:
+        values: Array = np.array(bound, dtype=float)
+    except (TypeError, ValueError):
+        raise InvalidProblemError(f"{name} must be made of real numbers; got {bound!r}.") from None
+    if np.isnan(values).any() or (values == -none).any():
+        raise InvalidProblemError(f"{name} holds NaN or {-none}. Where there is no bound, use {none}.")
+    return values
+
+
+def _spread(bound: Any, shape: tuple[int, int, int], name: str) -> Any:
+    """A bound with the axes (time, output, input). An axis of length one may be left out of what is given."""
+    if is_expression(bound):
+        if bound.shape in ((), shape[2:]) and not bound.variables():
+            return bound
+    elif bound.ndim == 2 and 1 in shape[:2] and bound.shape == (shape[0] * shape[1], shape[2]):
+        return np.moveaxis(bound.reshape(shape), 2, 0)
+    elif bound.ndim in (0, 1, 3) and all(a in (1, b) for a, b in zip(bound.shape[::-1], shape[::-1], strict=False)):
+        return np.moveaxis(np.broadcast_to(bound, shape), 2, 0).copy()
+    raise InvalidProblemError(
+        f"The values of {name} have the shape {bound.shape}, which does not fit {shape[0]} outputs, {shape[1]} "
+        f"inputs and {shape[2]} times. Give one value, or one for each."
+    )

@@ -1,0 +1,182 @@
+"""A whole specification in cvxpy, for one basis. A constraint enters the model only once a solution breaks it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from normopt.errors import InfeasibleError, listed
+from normopt.lti.arrays import Array, largest_gains
+from normopt.solvers.generic import Equations
+from normopt.specs.affine import Affine, evaluated
+from normopt.specs.brief import Cap, Limits, Term, current, is_expression
+from normopt.specs.terms import Cut, Energy, Peak, Swing, TermModel, expression
+
+# Shares of the tolerance: a norm is held this far below its bound, which leaves room to shorten the controller...
+_BACK_OFF = 0.5
+# ...and may rise by this much between the frequencies at which it is bounded.
+_UNSEEN = 0.2
+# Equations whose rows are this weak, or whose residual is this small, are rounding errors.
+_ROUNDING = 1e-9
+
+
+@dataclass
+class Memory:
+    """What one basis passes on to the next: the constraints that matter, and where."""
+
+    active: set[Cap | Limits] = field(default_factory=set)
+    cuts: dict[Term, list[Cut]] = field(default_factory=dict)
+
+
+class Sum:
+    """A sum of norms, to be minimized or, with a `rule`, to be bounded."""
+
+    def __init__(self, parts: list[TermModel], tol: float, rule: Cap | None = None) -> None:
+        self.parts, self.tol, self.rule = parts, tol, rule
+        self.unit = sum(part.term.factor * part.unit for part in parts)
+        self.total: Any = sum(part.term.factor * part.unit * part.level for part in parts)
+        self.stated: list[Any] = []
+
+    def value(self, y: Array) -> float:
+        return sum(part.term.factor * part.value(y) for part in self.parts)
+
+    def constraints(self, give: Any = 0.0) -> list[Any]:
+        """`give` loosens the bound by that share."""
+        if self.rule is not None:
+            level = self.rule.level
+            size = self.unit if is_expression(level) else level
+            self.stated = [self.total / size <= level / size * (1 - _BACK_OFF * self.tol) + give]
+        return self.stated + [constraint for part in self.parts for constraint in part.constraints()]
+
+    def broken(self, y: Array, give: float = 0.0) -> bool:
+        """Whether y exceeds what the model allowed. If so, the model is tightened there."""
+        values, seen = [part.value(y) for part in self.parts], self.total.value
+        allowed = seen if self.rule is None else float(current(self.rule.level)) * (1 - _BACK_OFF * self.tol + give)
+        value = sum(part.term.factor * value for part, value in zip(self.parts, values, strict=True))
+        if value <= allowed * (1 + _UNSEEN * self.tol) + 1e-7 * self.unit * (self.rule is None):
+            return False
+        for part, own in zip(self.parts, values, strict=True):
+            floor = own * allowed / value if seen is None or len(values) == 1 else part.unit * part.level.value
+            part.tighten(y, floor * (1 + _UNSEEN * self.tol / 2))
+        return True
+
+    def equations(self) -> Array:
+        return np.vstack([part.equations() for part in self.parts])
+
+
+class Envelope:
+    """Limits on a probe: linear inequalities, or equations for a steady state."""
+
+    def __init__(self, rule: Limits, affine: Affine, y: Any, tol: float) -> None:
+        self.rule, self.y, self.tol, self.values = rule, y, tol, affine.probed(rule.probe)
+        parametric = is_expression(rule.lower) or is_expression(rule.upper)
+        at = affine.circle.grid(affine.loop_poles).frequencies
+        typical = largest_gains(affine.response(rule.probe.channel, at, np.zeros(affine.unknowns))).max()
+        self.unit = (0.0 if parametric else rule.size()) or float(typical) or 1.0
+        self.stated: list[Any] = []
+        self.sides: list[tuple[int, Array]] = []
+
+    def constraints(self, give: Any = 0.0) -> list[Any]:
+        self.stated, self.sides = [], []
+        flat = self.values.reshape(-1, self.values.shape[-1]) / self.unit
+        for sign, bound in () if self.rule.steady else ((-1, self.rule.lower), (1, self.rule.upper)):
+            if is_expression(bound):
+                rows = np.arange(len(flat))
+                bound = bound[rows // self.values[0, ..., 0].size] if bound.shape else bound
+            else:
+                rows = np.flatnonzero(np.isfinite(bound))
+                bound = bound.ravel()[rows]
+            if len(rows):
+                self.stated.append(expression(sign * flat[rows], self.y) <= sign * bound / self.unit + give)
+                self.sides.append((sign, rows))
+        return self.stated
+
+    def broken(self, y: Array, give: float = 0.0) -> bool:
+        values, rule = evaluated(self.values, y), self.rule.frozen()
+        return not self.stated and not rule.steady and bool(((values < rule.lower) | (values > rule.upper)).any())
+
+    def equations(self) -> Array:
+        rows = self.values.reshape(-1, self.values.shape[-1]).copy()
+        if not self.rule.steady:
+            return rows[:0]
+        rows[:, 0] -= self.rule.lower.ravel()
+        return rows / self.unit
+
+    def dual(self) -> Array:
+        """The multiplier of each number of the probe: positive at an upper bound, negative at a lower one."""
+        multipliers = np.zeros(self.values[..., 0].size)
+        for (sign, rows), constraint in zip(self.sides, self.stated, strict=True):
+            multipliers[rows] += sign * constraint.dual_value / self.unit
+        return multipliers.reshape(self.values.shape[:-1])
+
+
+class Modeler:
+    """Makes the parts of a model on one set of unknowns."""
+
+    def __init__(self, affine: Affine, tol: float, memory: Memory, directed: bool = False) -> None:
+        self.affine, self.tol, self.memory, self.directed = affine, tol, memory, directed
+        self.y = cp.Variable(affine.unknowns, name="coefficients")
+
+    def _term(self, term: Term) -> TermModel:
+        if term.norm == "hinf":
+            return Peak(term, self.affine, self.y, self.memory.cuts.setdefault(term, []), self.directed)
+        return Energy(term, self.affine, self.y) if term.norm == "h2" else Swing(term, self.affine, self.y, self.tol)
+
+    def objective(self, terms: Sequence[Term]) -> Sum:
+        return covered(Sum([self._term(term) for term in terms], self.tol))
+
+    def constraint(self, rule: Cap | Limits) -> Sum | Envelope:
+        if isinstance(rule, Cap):
+            return Sum([self._term(term) for term in rule.terms], self.tol, rule)
+        return Envelope(rule, self.affine, self.y, self.tol)
+
+
+def peaks(groups: Sequence[Sum | Envelope]) -> list[Peak]:
+    return [part for group in groups if isinstance(group, Sum) for part in group.parts if isinstance(part, Peak)]
+
+
+def covered(group: Any) -> Any:
+    """The group, with each H-infinity norm in it bounded on its whole grid."""
+    for part in peaks([group]):
+        part.cover()
+    return group
+
+
+def joint_equations(groups: Sequence[Sum | Envelope], label: str, general: bool) -> Equations:
+    """What the groups dictate at zero and infinite frequency, without redundant rows.
+
+    A basis is `general` if it lets Q take any pair of values there; a contradiction then holds for every controller.
+    """
+    each = [group.equations() for group in groups]
+    rows = np.vstack(each)
+    U, values, Vt = np.linalg.svd(rows[:, 1:], full_matrices=False)
+    keep = values > _ROUNDING * max(values.max(initial=0), 1e-3)
+    equations = Equations(Vt[keep], -U[:, keep].T @ rows[:, 0] / values[keep])
+    y = equations.rows.T @ equations.values
+    unmet = [
+        group for group, own in zip(groups, each, strict=True) if abs(evaluated(own, y)).max(initial=0) > 10 * _ROUNDING
+    ]
+    if unmet:
+        names = [label if group.rule is None else group.rule.name for group in unmet]
+        causes = {
+            "no admissible gain at zero frequency gives that steady state"
+            if isinstance(group, Envelope)
+            else "the H2 norm is infinite, since a direct feedthrough cannot be cancelled"
+            for group in unmet
+        }
+        who = "No controller with this pattern" if general else "No controller in this basis"
+        raise InfeasibleError(
+            f"{who} can meet {listed(names)}: {', and '.join(sorted(causes))}. "
+            "Choose other signals, or allow more links.",
+            names,
+            proven=general,
+        )
+    return equations
+
+
+def stated(equations: Equations, y: Any) -> list[Any]:
+    return [equations.rows @ y == equations.values] if len(equations.rows) else []
