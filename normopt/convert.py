@@ -68,6 +68,7 @@ def whole_number(value: Any, name: str, least: int = 1) -> int:
 
 
 def positive_number(value: Any, name: str, below: float | None = None) -> float:
+    value = value.item() if isinstance(value, np.ndarray) and value.size == 1 else value
     if isinstance(value, numbers.Real) and float(value) > 0 and (below is None or float(value) < below):
         return float(value)
     wanted = "a positive number" if below in (None, np.inf) else f"a number between 0 and {below:g}"

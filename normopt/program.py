@@ -135,7 +135,8 @@ class Program:
         objective = read_objective(objective)
         group = self._modeler.objective(objective._tied(self.problem))
         self._costs.append((objective, group))
-        return group.total + cp.transforms.indicator(self._stated(group), err_tol=np.inf)
+        inside = [constraint for part in group.parts for constraint in part.enclose()] + self._equations(group)
+        return group.total + cp.transforms.indicator(inside, err_tol=np.inf) if inside else group.total
 
     @guarded
     def require(self, *constraints: Constraint) -> list[Any]:
@@ -144,11 +145,11 @@ class Program:
         for constraint in (item for given in constraints for item in read_constraints(given)):
             group = covered(self._modeler.constraint(constraint._tied(self.problem)))
             self._required.append((constraint, group))
-            found += self._stated(group)
+            found += group.constraints() + self._equations(group)
         return found
 
-    def _stated(self, group: Sum | Envelope) -> list[Any]:
-        return group.constraints() + stated(joint_equations([group], "the cost", self.basis.size > 1), self.variable)
+    def _equations(self, group: Sum | Envelope) -> list[Any]:
+        return stated(joint_equations([group], "the cost", self.basis.size > 1), self.variable)
 
     def _groups(self) -> list[Sum | Envelope]:
         return [group for _, group in self._costs] + [group for _, group in self._required]

@@ -22,11 +22,14 @@ from normopt.solvers.samples import Samples, combine, scatter
 DEFAULT_SOLVER = "CLARABEL"
 _TIME_OPTION = {"CLARABEL": "time_limit", "SCS": "time_limit_secs", "OSQP": "time_limit", "HIGHS": "time_limit"}
 _OPTIONS: dict[str, dict[str, Any]] = {
-    # Splitting the blocks only adds variables here, and can spoil the duals.
-    "CLARABEL": {"chordal_decomposition_enable": False},
+    # Splitting the blocks only adds variables here, and can spoil the duals. The blocks are dense and small, which
+    # suits a supernodal factorization on one thread.
+    "CLARABEL": {"chordal_decomposition_enable": False, "direct_solve_method": "faer", "max_threads": 1},
     "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9},
     "SCS": {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 20_000},
 }
+# Clarabel can break down in its last steps on a degenerate model. It then gets a second run with these options.
+_STURDY = {"static_regularization_constant": 1e-6, "tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-6}
 
 
 class Equations(NamedTuple):
@@ -77,6 +80,10 @@ def run(program: Any, solver: str, budget: Budget, accept: tuple[str, ...] = (),
     try:
         with _guarded(solver):
             program.solve(solver=solver, warm_start=False, **options)  # a warm Clarabel keeps its old options
+    except SolverError:
+        if solver != "CLARABEL" or _STURDY.keys() <= options.keys():
+            raise
+        return run(program, solver, budget, accept, **(_STURDY | options))
     finally:
         budget.tick()
     if program.status not in ("optimal", "optimal_inaccurate", *accept):
@@ -106,7 +113,7 @@ def effects(samples: Samples, functions: Array, mask: Array) -> Array:
 
 
 class GainBound:
-    """``sigma_max(offset + slopes @ x) <= level`` in real arithmetic, and its dual as a complex matrix."""
+    """``sigma_max(offset + slopes @ x) <= level`` in real arithmetic, with its left side as `gain`."""
 
     def __init__(self, offset: Array, slopes: Array, x: Any, level: Any) -> None:
         import cvxpy as cp
@@ -117,11 +124,13 @@ class GainBound:
         if 1 in self.shape:
             flat = both.reshape(len(both), -1)
             flat = flat.real if self.real else np.hstack([flat.real, flat.imag])
-            self.constraint = cp.SOC(cp.reshape(level, (), order="C"), flat[0] + flat[1:].T @ x)
+            E = flat[0] + flat[1:].T @ x
+            self.gain, self.constraint = cp.norm(E), cp.SOC(cp.reshape(level, (), order="C"), E)
             return
         both = both.real if self.real else two_by_two(both.real, -both.imag, both.imag, both.real)
         rows, columns = both.shape[1:]
         E = cp.reshape(both[0].ravel() + both[1:].reshape(len(both) - 1, -1).T @ x, (rows, columns), order="C")
+        self.gain = cp.sigma_max(E)
         self.constraint = cp.bmat([[level * np.eye(rows), E], [E.T, level * np.eye(columns)]]) >> 0
 
     def dual(self) -> Array:

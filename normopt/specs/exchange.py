@@ -18,6 +18,8 @@ from normopt.specs.model import Envelope, Memory, Modeler, Sum, joint_equations,
 _MOST_EXCHANGES = 40
 # After this many rounds, cuts in single directions give way to matrix inequalities.
 _DIRECTED_EXCHANGES = 25
+# Idle cuts are dropped only in the first rounds; later on they tend to be needed again.
+_PRUNED_EXCHANGES = 5
 # Shares of the tolerance: the price of moving the rest of the loop, which no specification may be holding...
 _TETHER = 1e-3
 # ...and how far constraints that can only just be met are loosened.
@@ -61,7 +63,7 @@ class Exchange:
             y = self.equations.enforced(self.y.value)
             for part in peaks(self.active):
                 part.directed &= count < _DIRECTED_EXCHANGES
-                if part.directed:
+                if part.directed and count < _PRUNED_EXCHANGES:
                     part.prune()
             broken = {rule for rule, group in self.rules.items() if group.broken(y, give)}
             self.memory.active |= broken

@@ -38,8 +38,11 @@ class Sum:
     def __init__(self, parts: list[TermModel], tol: float, rule: Cap | None = None) -> None:
         self.parts, self.tol, self.rule = parts, tol, rule
         self.unit = sum(part.term.factor * part.unit for part in parts)
-        self.total: Any = sum(part.term.factor * part.unit * part.level for part in parts)
         self.stated: list[Any] = []
+
+    @property
+    def total(self) -> Any:
+        return sum(part.term.factor * part.unit * part.height for part in self.parts)
 
     def value(self, y: Array) -> float:
         return sum(part.term.factor * part.value(y) for part in self.parts)
@@ -60,7 +63,7 @@ class Sum:
         if value <= allowed * (1 + _UNSEEN * self.tol) + 1e-7 * self.unit * (self.rule is None):
             return False
         for part, own in zip(self.parts, values, strict=True):
-            floor = own * allowed / value if seen is None or len(values) == 1 else part.unit * part.level.value
+            floor = own * allowed / value if seen is None or len(values) == 1 else part.unit * part.height.value
             part.tighten(y, floor * (1 + _UNSEEN * self.tol / 2))
         return True
 

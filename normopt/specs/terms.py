@@ -18,6 +18,8 @@ from normopt.specs.brief import Term
 
 # The share of the tolerance that the unsummed tail of a pulse response may take.
 _TAIL_SHARE = 0.05
+# Up to this many entries, a matrix inequality costs less than the further rounds that directed cuts take.
+_SMALL = 16
 
 
 def expression(affine: Array, y: Any) -> Any:
@@ -33,12 +35,17 @@ class TermModel:
 
     def __init__(self, term: Term, affine: Affine, y: Any) -> None:
         self.term, self.affine, self.y, self.level = term, affine, y, cp.Variable(nonneg=True)
+        self.height = self.level  # what stands for the norm in a sum
 
     def value(self, y: Array) -> float:
         raise NotImplementedError
 
     def constraints(self) -> list[Any]:
         raise NotImplementedError
+
+    def enclose(self) -> list[Any]:
+        """Like `constraints`, but with matrix inequalities moved into `height`: cvxpy's indicator cannot hold them."""
+        return self.constraints()
 
     def tighten(self, y: Array, floor: float) -> None:
         """State more of the norm, where at y it is above `floor` unseen."""
@@ -94,7 +101,7 @@ class Peak(TermModel):
 
     def __init__(self, term: Term, affine: Affine, y: Any, cuts: list[Cut], directed: bool) -> None:
         super().__init__(term, affine, y)
-        self.cuts, self.directed = cuts, directed
+        self.cuts, self.directed = cuts, directed and len(term.channel.rows) * len(term.channel.columns) > _SMALL
         self.bounds: list[GainBound] = []
         poles, circle = np.concatenate([affine.loop_poles, term.channel.poles]), affine.circle
         thinned = spread(poles, max(len(affine.poles), 6), affine.discrete, blur=0.1)
@@ -148,6 +155,11 @@ class Peak(TermModel):
             values = values.real if cut.direction is None and cut.frequency in (0, np.inf) else values
             self.bounds.append(GainBound(values[..., 0], values[..., 1:], self.y, self.level))
         return [bound.constraint for bound in self.bounds]
+
+    def enclose(self) -> list[Any]:
+        self.constraints()
+        self.height = cp.max(cp.hstack([self.level, *(bound.gain for bound in self.bounds)]))
+        return []
 
     def dual(self) -> tuple[Array, Array]:
         """The frequencies of the cuts, and the multiplier of the response at each."""

@@ -34,7 +34,8 @@ from normopt.synthesis.setting import Setting
 from normopt.synthesis.singular import defects
 
 _FIRST_SIZE = 8
-# Past its first two sizes, an automatic basis stays below this many unknowns: cvxpy's models here are dense.
+# Past its first two sizes, an automatic basis stays within these limits: cvxpy's models here are dense.
+_LARGEST_SIZE = 40
 _MOST_UNKNOWNS = 1000
 
 
@@ -127,7 +128,7 @@ def automatic_bases(model: Model, brief: Brief) -> Iterator[Array]:
     )
     poles = np.zeros(0, complex)
     for k, size in enumerate(basis_sizes(_FIRST_SIZE)):
-        if k > 1 and size * model.layout.pattern.sum() > _MOST_UNKNOWNS:
+        if k > 1 and (size > _LARGEST_SIZE or size * model.layout.pattern.sum() > _MOST_UNKNOWNS):
             return
         if k == 1 and not any(term.norm == "l1" for term in brief.terms):  # there, slow poles lengthen the horizon
             candidates = np.concatenate([candidates, ladder(candidates, discrete, 3, 1, 3 if discrete else 10)])

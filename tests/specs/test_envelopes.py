@@ -25,7 +25,7 @@ def test_overshoot_settling_effort_and_steady_state_hold_in_simulation(discrete)
     ]
     design = synthesize(tracking(discrete), Hinf("z1"), constraints=rules)
     loop = loop_of(design)
-    _, effort, output = ct.step_response(loop, times).outputs[:, 0]
+    _, effort, output = np.array(ct.step_response(loop, times).outputs)[:, 0]
     assert output.max() <= 1.05 * (1 + design.tol)
     assert abs(output[20:] - 1).max() <= 0.02 + design.tol
     assert abs(effort).max() <= 0.12 * (1 + design.tol)

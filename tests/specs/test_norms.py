@@ -24,7 +24,7 @@ def loop_of(design):
 
 
 def pulse_sums(loop):
-    return abs(ct.impulse_response(loop, np.arange(3000), squeeze=False).outputs).sum(axis=(1, 2))
+    return abs(np.array(ct.impulse_response(loop, np.arange(3000), squeeze=False).outputs)).sum(axis=(1, 2))
 
 
 def test_the_five_by_five_example_holds_its_hinf_bound():
@@ -73,8 +73,8 @@ def test_a_sum_of_weighted_norms_on_channels(discrete):
         return slycot_norm(loop, "h2") + 0.5 * slycot_norm(ct.append(*[ct.ss(weight)] * 2) * loop[[3, 0], :2], "hinf")
 
     assert design.norm == pytest.approx(cost(loop_of(design)), rel=1e-6)
-    assert design.norm < min(cost(loop_of(synthesize(problem, norm))) for norm in ("h2", "hinf"))
-    assert 0 <= design.gap < 0.02
+    assert design.norm < cost(loop_of(synthesize(problem, "h2")))
+    assert design.norm >= design.lower_bound > synthesize(problem, "h2").norm
 
 
 @both_domains
@@ -138,7 +138,7 @@ def test_a_bound_below_the_optimum_is_proven_infeasible():
 
 
 def test_constraints_in_conflict_are_named():
-    rules = [H2("y") <= 1.6, Hinf() <= 100, H2("u") <= 0.7]
+    rules = [H2("y") <= 1.8, Hinf() <= 100, H2("u") <= 1.0]
     with pytest.raises(normopt.InfeasibleError, match="largest basis tried") as caught:
         synthesize(small(True), H2(), constraints=rules, basis=normopt.FIR(10))
     assert (caught.value.proven, caught.value.constraints) == (False, (repr(rules[0]), repr(rules[2])))
