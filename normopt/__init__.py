@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from normopt import plot
 from normopt.basis.families import FIR, Laguerre, Ritz
 from normopt.decoupled import decoupled_dcf
 from normopt.design import Design, Station
@@ -15,6 +16,8 @@ from normopt.errors import (
     SolverError,
 )
 from normopt.factorization import DCF, dcf, feedback_map
+from normopt.files.designs import load_design
+from normopt.files.problems import load_problem
 from normopt.parametrization import SparseYoula, SparsityEquation, model_matching, sparse_youla
 from normopt.problem import Problem
 from normopt.sparsity.patterns import block_pattern
@@ -28,6 +31,8 @@ from normopt.structure import (
     qi_superset,
     stabilize,
 )
+from normopt.sweeps.run import sweep
+from normopt.sweeps.table import Sweep
 from normopt.synthesis.run import synthesize
 
 if TYPE_CHECKING:
@@ -58,6 +63,7 @@ __all__ = [
     "Station",
     "SteadyState",
     "StepEnvelope",
+    "Sweep",
     "block_pattern",
     "dcf",
     "decoupled_dcf",
@@ -65,11 +71,15 @@ __all__ = [
     "fixed_modes",
     "is_quadratically_invariant",
     "is_stabilizable",
+    "load_design",
+    "load_problem",
     "model_matching",
     "plant_pattern",
+    "plot",
     "qi_superset",
     "sparse_youla",
     "stabilize",
+    "sweep",
     "synthesize",
 ]
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -15,8 +17,11 @@ from threadpoolctl import ThreadpoolController
 from normopt.errors import InvalidProblemError
 
 MEMORY_LIMIT = 4e9
+# Times the square of its order, what a plant takes on the way to a design.
+PLANT_BYTES = 400.0
 # Seconds of work after which a bar appears unasked.
 _PATIENCE = 2.0
+_BARS_WELCOME = ContextVar("bars_welcome", default=True)
 
 
 class OutOfTime(Exception):
@@ -61,7 +66,7 @@ class Budget:
 def progress_bar(progress: bool | None, **options: Any) -> Iterator[Any]:
     """A tqdm bar, or None. With `progress=None` it shows on a terminal or in a notebook, once the work is long."""
     watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
-    if not (watched if progress is None else progress):
+    if not (watched and _BARS_WELCOME.get() if progress is None else progress):
         yield None
         return
     from tqdm import tqdm
@@ -70,11 +75,43 @@ def progress_bar(progress: bool | None, **options: Any) -> Iterator[Any]:
         yield bar
 
 
+@contextmanager
+def no_bars() -> Iterator[None]:
+    """Inside, no bar appears unasked: a sweep has its own."""
+    token = _BARS_WELCOME.set(False)
+    try:
+        yield
+    finally:
+        _BARS_WELCOME.reset(token)
+
+
 @cache
 def _pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _OneThread:
+    """The limit holds for the whole process, so the first caller sets it and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = _pools().limit(limits=1, user_api="blas")
+            self._callers += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
+
+
 def one_thread(wanted: bool = True) -> Any:
     """A context in which BLAS runs on one thread: on small matrices its threads cost more than they do."""
-    return _pools().limit(limits=1, user_api="blas") if wanted else nullcontext()
+    return _ONE_THREAD if wanted else nullcontext()

@@ -29,6 +29,11 @@ def is_system(value: object) -> bool:
     return isinstance(value, ct.StateSpace | ct.TransferFunction)
 
 
+def is_listing(value: Any) -> bool:
+    """Whether this lists items. A system only seems to, because it can be indexed."""
+    return not is_system(value) and np.iterable(value)
+
+
 def timebase(**systems: Any) -> Timebase:
     """The `dt` that the named systems share. Numbers, matrices and systems with ``dt=None`` go with any."""
     given = {name: system.dt for name, system in systems.items() if is_system(system)}
@@ -46,6 +51,8 @@ def timebase(**systems: Any) -> Timebase:
 
 def real_array(value: Any, name: str) -> Array:
     """A read-only float copy of a number, nested list, array or sparse matrix."""
+    if is_system(value):
+        raise InvalidProblemError(f"{name} must be made of real numbers; got a {type(value).__name__}.")
     try:
         array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     except ValueError:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from os import PathLike
 from typing import Any, NamedTuple
 
 import control as ct
@@ -19,6 +20,7 @@ from normopt.lti.scaling import balance_plant
 from normopt.lti.system import System
 from normopt.problem import Problem, distinct
 from normopt.specs.brief import Margin
+from normopt.specs.norms import Objective, read_objective
 from normopt.synthesis.check import Goal, Measured
 from normopt.synthesis.shorten import Shortener
 
@@ -163,6 +165,20 @@ class Design:
                 f"  {listed(names.u[k] for k in part.controls)}: order {part.system.order}, reads {listed(reads)}"
             )
         return "\n".join(lines + [f"  and {len(filters) - 10} more"] * (len(filters) > 10))
+
+    @guarded
+    def measure(self, objective: Objective | str) -> float:
+        """Any norm of this closed loop, such as "hinf" or ``H2(outputs="u")``."""
+        return float(sum(term.measure(self._measured.loop) for term in read_objective(objective)._tied(self.problem)))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the whole design to a ``.npz`` file, or to a ``.mat`` file for MATLAB. `load_design` reads both.
+
+        The controller is in the variables A, B, C, D and Ts. An existing file is replaced only once all is written.
+        """
+        from normopt.files.designs import save_design  # that module builds on this one
+
+        save_design(self, path)
 
     @guarded
     def reduce(self, order: int | None = None, *, tol: float | None = None) -> Design:

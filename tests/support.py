@@ -26,6 +26,18 @@ def five(discrete, links=6):
     return normopt.Problem.disturbance_attenuation(*five_by_five(discrete, links))
 
 
+def scalar_design(pole, weight=1.0):
+    return normopt.synthesize(
+        normopt.Problem.disturbance_attenuation(ct.ss(pole, 1, 1, 0), control_weight=weight), "h2"
+    )
+
+
+def scalar_optimum(pole, weight=1.0):
+    """The LQG cost of `scalar_design`, from its two scalar Riccati equations."""
+    feedback, observer = pole + np.hypot(pole, 1 / weight), pole + np.hypot(pole, 1)
+    return weight * np.sqrt(feedback + feedback**2 * observer)
+
+
 def network_problem(seed, discrete, **options):
     G, pattern = random_network(np.random.default_rng(seed), discrete, **options)
     return normopt.Problem.disturbance_attenuation(G, pattern)

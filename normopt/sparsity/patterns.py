@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from normopt.convert import real_array, whole_number
+from normopt.convert import is_listing, real_array, whole_number
 from normopt.errors import InvalidProblemError, NotQuadraticallyInvariantError, listed
 from normopt.lti.arrays import Array
 from normopt.lti.graphs import closure, product
@@ -45,7 +45,7 @@ def read_pattern(pattern: Any, ncon: int, nmeas: int) -> Array:
 
 
 def read_sizes(sizes: Any, name: str) -> list[int]:
-    if not np.iterable(sizes):
+    if not is_listing(sizes):
         raise InvalidProblemError(f"{name} must list the size of each block; got {sizes!r}.")
     return [whole_number(size, f"Each of {name}") for size in sizes]
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from normopt.convert import Timebase, is_system, read_weight, real_array, timebase
+from normopt.convert import Timebase, is_listing, is_system, read_weight, real_array, timebase
 from normopt.errors import InvalidProblemError, listed
 from normopt.lti import simulation
 from normopt.lti.arrays import Array
@@ -23,7 +23,7 @@ def signal_indices(chosen: Any, names: Sequence[str], side: str) -> tuple[int, .
     if chosen is None or isinstance(chosen, slice):
         chosen = everything[chosen or slice(None)]
     found: list[int] = []
-    for item in chosen if np.iterable(chosen) and not isinstance(chosen, str) else [chosen]:
+    for item in chosen if is_listing(chosen) and not isinstance(chosen, str) else [chosen]:
         if isinstance(item, numbers.Integral) and not isinstance(item, bool):
             matches = [everything[int(item)]] if -len(names) <= int(item) < len(names) else []
         else:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from normopt.convert import positive_number
+from normopt.convert import is_listing, positive_number
 from normopt.errors import InvalidProblemError
 from normopt.problem import Problem
 from normopt.specs.brief import Cap, Limits, Term, current, is_expression
@@ -81,7 +81,7 @@ class Objective:
         return self + -other
 
     def __le__(self, level: Any) -> Constraint:
-        return _Bound(self, level)
+        return NormBound(self, level)
 
     def __ge__(self, level: Any) -> Constraint:
         raise InvalidProblemError(f"A lower bound on a norm is not convex. Write {self!r} <= level.")
@@ -131,7 +131,9 @@ class Constraint:
         raise NotImplementedError
 
 
-class _Bound(Constraint):
+class NormBound(Constraint):
+    """What ``objective <= level`` gives."""
+
     def __init__(self, objective: Objective, level: Any) -> None:
         if is_expression(level) and (level.size != 1 or level.variables()):
             raise InvalidProblemError("A bound must be a number or a scalar cvxpy.Parameter. See Program.cost.")
@@ -151,7 +153,7 @@ class _Bound(Constraint):
         return Cap(repr(self), self._objective._tied(problem), self._level)
 
 
-class GainMask(_Bound):
+class GainMask(NormBound):
     """The gain of a channel stays below `limit` at every frequency of a band.
 
     Parameters
@@ -165,7 +167,7 @@ class GainMask(_Bound):
 
     def __init__(self, band: Any, limit: Any, outputs: Any = None, inputs: Any = None, *, weight: Any = None) -> None:
         super().__init__(Hinf(outputs, inputs, weight=weight), limit)
-        ends = list(band) if np.iterable(band) else []
+        ends = list(band) if is_listing(band) else []
         if len(ends) != 2 or not all(isinstance(end, numbers.Real) for end in ends) or not 0 <= ends[0] <= ends[1]:
             raise InvalidProblemError(f"band must be (low, high) with 0 <= low <= high; got {band!r}.")
         self._band = np.array(ends, dtype=float)
@@ -176,7 +178,6 @@ class GainMask(_Bound):
 
     def _tied(self, problem: Problem) -> Cap:
         cap, (low, high) = super()._tied(problem), on_axis(self._band, problem.dt)
-
         return replace(cap, terms=(replace(cap.terms[0], band=(float(low), float(high))),))
 
 
@@ -189,7 +190,7 @@ def read_objective(norm: object) -> Objective:
 
 
 def read_constraints(constraints: Any) -> list[Constraint]:
-    given = list(constraints) if np.iterable(constraints) else [] if constraints is None else [constraints]
+    given = list(constraints) if is_listing(constraints) else [] if constraints is None else [constraints]
     for item in given:
         if not isinstance(item, Constraint):
             raise InvalidProblemError(

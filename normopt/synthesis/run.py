@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from normopt.basis.families import Basis, require_basis, stable_poles
-from normopt.budget import MEMORY_LIMIT, Budget, one_thread, progress_bar
+from normopt.budget import MEMORY_LIMIT, PLANT_BYTES, Budget, one_thread, progress_bar
 from normopt.convert import positive_number
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
@@ -103,7 +103,7 @@ def synthesize(
 def read_options(problem: Problem, tol: float, basis: Basis | None, solver: str | None, budget: Budget) -> Options:
     """Check the arguments, and refuse at once what cannot fit in memory."""
     plant, poles = problem._plant, None
-    budget.reserve(400.0 * plant.system.order**2, f"A plant of {plant.system.order} states")
+    budget.reserve(PLANT_BYTES * plant.system.order**2, f"A plant of {plant.system.order} states")
     if basis is not None:
         size = require_basis(basis).size
         budget.reserve(100.0 * size * (size + problem.pattern.size), f"A basis of {size} functions")

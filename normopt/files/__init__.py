@@ -1,0 +1,1 @@
+"""Files: designs, problems and sweep checkpoints. Loading one never runs code."""

@@ -1,0 +1,207 @@
+"""A design as a tree of plain values and arrays, and back. This is the file format: its keys never change meaning.
+
+The fields are spelled out, rather than read off the classes, so that the classes are free to change.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from normopt.basis.families import FIR, Basis, Laguerre, Ritz
+from normopt.basis.functions import Expansion
+from normopt.convert import Timebase
+from normopt.design import Design, Step
+from normopt.factorization import DCF
+from normopt.lti.plant import Plant
+from normopt.lti.system import System
+from normopt.network import Network
+from normopt.problem import Names, Problem, assembled
+from normopt.specs.brief import Brief, Cap, Limits, Term
+from normopt.specs.channel import Channel, Probe
+from normopt.synthesis.check import Goal, Measured, Norm, measured, passes
+from normopt.youla.factors import Factors
+from normopt.youla.filters import Filter
+
+Tree = dict[str, Any]
+
+# The norm is measured again on loading. Another machine's rounding may move it this far; the saved figure then stays.
+_SAME_NORM = 1e-4
+# Below this share of the plant's own scale, a norm is rounding noise.
+_NOISE = 1e-10
+
+
+class FailedCheck(Exception):
+    """A saved controller is not what its file says."""
+
+
+def design_tree(design: Design) -> Tree:
+    network, factors, Q = design.dcf._network, design.dcf._factors, design._Q
+    return {
+        "problem": problem_tree(design.problem),
+        "goal": _goal_tree(design._goal),
+        "norm": design.norm,
+        "lower_bound": design.lower_bound,
+        "tol": design.tol,
+        "remarks": design._remarks,
+        "history": [list(step) for step in design.history],
+        "basis": basis_tree(design.basis),
+        "Q": _system_tree(Q) if isinstance(Q, System) else {"coefficients": Q.coefficients, "poles": _pairs(Q.poles)},
+        "dcf": {
+            "left": _system_tree(factors.left),
+            "right": _system_tree(factors.right),
+            "G": _system_tree(network.G),
+            "dt": network.dt,
+            "controls": network.controls,
+            "measurements": network.measurements,
+            "decay": design.dcf.decay,
+        },
+        "stations": [
+            {
+                "controls": part.controls.tolist(),
+                "measurements": part.measurements.tolist(),
+                "upstream": part.upstream.tolist(),
+                "filter": _system_tree(part.system),
+            }
+            for part in design._measured.filters
+        ],
+    }
+
+
+def design_from(tree: Tree) -> Design:
+    """The design, with its controller checked again."""
+    problem = _problem(tree["problem"])
+    dt, saved, Q = problem.dt, tree["dcf"], tree["Q"]
+    network = Network(_system(saved["G"], dt), saved["dt"], tuple(saved["controls"]), tuple(saved["measurements"]))
+    factors = Factors(_system(saved["left"], dt), _system(saved["right"], dt), len(network.controls))
+    filters = []
+    for part in tree["stations"]:
+        controls, reads, upstream = (np.array(part[key], int) for key in ("controls", "measurements", "upstream"))
+        filters.append(Filter(controls, reads, upstream, _system(part["filter"], dt)))
+    goal = _goal(tree["goal"], dt)
+    found = _checked(problem, goal, filters, float(tree["norm"]))
+    if not 0 <= tree["lower_bound"] <= found.value:
+        raise FailedCheck("its lower bound is above its norm")
+    return Design(
+        problem,
+        float(tree["lower_bound"]),
+        float(tree["tol"]),
+        DCF(factors, network, saved["decay"]),
+        _basis(tree["basis"]),
+        tuple(Step(*step) for step in tree["history"]),
+        tree["remarks"],
+        goal,
+        found,
+        _system(Q, dt) if "A" in Q else Expansion(Q["coefficients"], Q["poles"] @ [1, 1j], bool(dt)),
+    )
+
+
+def _checked(problem: Problem, goal: Goal, filters: list[Filter], norm: float) -> Measured:
+    # A constraint that was just met must not fail for rounding.
+    lenient = replace(goal, strict=False, tol=goal.tol * (1 + _SAME_NORM)) if isinstance(goal, Brief) else goal
+    found = measured(problem, lenient, filters)
+    if found is None or not passes(problem, lenient, found):
+        raise FailedCheck("its controller fails the check of stability, pattern and constraints")
+    P = problem._plant.P11
+    noise = _NOISE * (np.linalg.norm(P.D) + np.linalg.norm(np.abs(P.C) @ np.abs(P.B)))
+    if not abs(found.value - norm) <= _SAME_NORM * norm + noise:
+        raise FailedCheck(f"its controller gives the norm {found.value:.6g}, not {norm:.6g}")
+    return replace(found, value=norm)
+
+
+def _system_tree(system: System) -> Tree:
+    return {"A": system.A, "B": system.B, "C": system.C, "D": system.D}
+
+
+def _system(tree: Tree, dt: Timebase) -> System:
+    A, B, C, D = (tree[key] for key in "ABCD")
+    if not np.isfinite(np.block([[A, B], [C, D]])).all() or A.shape != (len(A), len(A)):
+        raise ValueError("a system is malformed")
+    return System(A, B, C, D, bool(dt))
+
+
+def problem_tree(problem: Problem) -> Tree:
+    names = problem._names
+    signals = {"w": names.w, "u": names.u, "z": names.z, "y": names.y}
+    return {"P": _system_tree(problem._plant.system), "pattern": problem.pattern, "dt": problem.dt, **signals}
+
+
+def _problem(tree: Tree) -> Problem:
+    names = Names(*(tuple(tree[key]) for key in "wuzy"))
+    plant = Plant(_system(tree["P"], tree["dt"]), len(names.y), len(names.u))
+    return assembled(plant, tree["pattern"], tree["dt"], names)
+
+
+def _pairs(poles: Any) -> Any:
+    return np.stack([poles.real, poles.imag], axis=1)
+
+
+def basis_tree(basis: Basis) -> Tree:
+    if isinstance(basis, FIR):
+        return {"kind": "FIR", "taps": basis.taps}
+    if isinstance(basis, Laguerre):
+        return {"kind": "Laguerre", "pole": basis.pole, "terms": basis.terms}
+    return {"kind": "Ritz", "poles": _pairs(basis.poles)}
+
+
+def _basis(tree: Tree) -> Basis:
+    if tree["kind"] == "FIR":
+        return FIR(tree["taps"])
+    return Laguerre(tree["pole"], tree["terms"]) if tree["kind"] == "Laguerre" else Ritz(tree["poles"] @ [1, 1j])
+
+
+def _channel_tree(channel: Channel) -> Tree:
+    weight = None if channel.weight is None else _system_tree(channel.weight)
+    return {"outputs": channel.rows, "inputs": channel.columns, "weight": weight}
+
+
+def _channel(tree: Tree, dt: Timebase) -> Channel:
+    return Channel(tuple(tree["outputs"]), tuple(tree["inputs"]), tree["weight"] and _system(tree["weight"], dt))
+
+
+def _terms_tree(terms: tuple[Term, ...]) -> list[Tree]:
+    return [
+        {"factor": term.factor, "norm": term.norm, "band": np.array(term.band), **_channel_tree(term.channel)}
+        for term in terms
+    ]
+
+
+def _terms(trees: list[Tree], dt: Timebase) -> tuple[Term, ...]:
+    return tuple(Term(tree["factor"], tree["norm"], _channel(tree, dt), tuple(tree["band"].tolist())) for tree in trees)
+
+
+def _rule_tree(rule: Cap | Limits) -> Tree:
+    if isinstance(rule, Cap):
+        return {"name": rule.name, "terms": _terms_tree(rule.terms), "level": rule.level}
+    probe = rule.probe
+    response = {"response": probe.kind, "points": probe.points, "signal": probe.signal}
+    return {"name": rule.name, **response, "lower": rule.lower, "upper": rule.upper, **_channel_tree(probe.channel)}
+
+
+def _rule(tree: Tree, dt: Timebase) -> Cap | Limits:
+    if "terms" in tree:
+        return Cap(tree["name"], _terms(tree["terms"], dt), tree["level"])
+    probe = Probe(tree["response"], _channel(tree, dt), tree["points"], tree["signal"])
+    return Limits(tree["name"], probe, tree["lower"], tree["upper"])
+
+
+def _goal_tree(goal: Goal) -> Tree:
+    if isinstance(goal, Norm):
+        return {"norm": goal.name}
+    assert isinstance(goal, Brief)
+    return {
+        "label": goal.label,
+        "objective": _terms_tree(goal.objective),
+        "constraints": [_rule_tree(rule) for rule in goal.constraints],
+        "tol": goal.tol,
+        "strict": goal.strict,
+    }
+
+
+def _goal(tree: Tree, dt: Timebase) -> Goal:
+    if "norm" in tree:
+        return Norm(tree["norm"])
+    rules = tuple(_rule(rule, dt) for rule in tree["constraints"])
+    return Brief(tree["label"], _terms(tree["objective"], dt), rules, tree["tol"], tree["strict"])

@@ -1,0 +1,23 @@
+"""Figures of designs and sweeps, on matplotlib.
+
+Where a function takes `designs`, that is one `Design`, a list, a dict from labels to designs, or a `Sweep`. Each draws
+into `ax` if given, and never calls ``show``. Those with several panels return the figure, the others their axes.
+"""
+
+from normopt.plot.frequency import singular_values
+from normopt.plot.responses import disturbance, impulse, step
+from normopt.plot.structure import patterns, stations
+from normopt.plot.studies import convergence, heat_map, sweep, tradeoff
+
+__all__ = [
+    "convergence",
+    "disturbance",
+    "heat_map",
+    "impulse",
+    "patterns",
+    "singular_values",
+    "stations",
+    "step",
+    "sweep",
+    "tradeoff",
+]

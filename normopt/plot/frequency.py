@@ -1,0 +1,110 @@
+"""The gain of the closed loop over frequency."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from normopt.design import Design
+from normopt.errors import InvalidProblemError, guarded
+from normopt.lti.arrays import Array
+from normopt.lti.domain import to_half_plane
+from normopt.lti.norms import telling_frequencies
+from normopt.plot.common import colours, labelled, legend, literal, one_axes, time_label
+from normopt.specs.brief import WHOLE_AXIS, Brief, Cap, Term
+from normopt.specs.channel import Channel, increasing, on_axis
+from normopt.synthesis.check import Norm
+
+# Singular values are drawn down to this share of the peak.
+_DEPTH = 1e-4
+
+
+@guarded
+def singular_values(
+    designs: Any,
+    omega: Any = None,
+    *,
+    outputs: Any = None,
+    inputs: Any = None,
+    largest_only: bool = False,
+    time_unit: str = "s",
+    ax: Any = None,
+) -> Axes:
+    """The singular values of the closed loop, the largest in bold. Returns the axes.
+
+    If the objective is the H-infinity norm of the chosen signals, the norm and its lower bound are drawn as lines;
+    any other objective is quoted in the legend. Bounds and masks on the gain of the same signals are drawn too.
+
+    Parameters
+    ----------
+    designs : Design, list, dict or Sweep
+    omega : array_like, optional
+        Increasing frequencies, in radians per unit of time.
+    outputs, inputs : int, str or list of them, optional
+    largest_only : bool
+    time_unit : str
+    ax : Axes, optional
+    """
+    named = labelled(designs)
+    unit = time_label([design for _, design in named], time_unit)
+    channels = [Channel.of(design.problem, outputs, inputs) for _, design in named]
+    omega = _frequencies([design for _, design in named]) if omega is None else increasing(omega, "omega")
+    if not omega[-1]:
+        raise InvalidProblemError("omega needs a frequency above 0, since the axis is logarithmic.")
+    axes, peak = one_axes(ax), 0.0
+    for (label, design), channel, colour in zip(named, channels, colours(len(named), axes), strict=True):
+        dt = design.problem.dt
+        own = omega[(omega > 0) & (omega * (dt or 0) <= np.pi * (1 + 1e-9))]
+        gains = np.linalg.svd(channel.of_loop(design._measured.loop).response(on_axis(own, dt)), compute_uv=False)
+        figures = f"{literal(design._goal.label)} {design.norm:.5g}, lower bound {design.lower_bound:.5g}"
+        axes.plot(own, gains[:, 0], color=colour, linewidth=2, label=": ".join(filter(None, [label, figures])))
+        if not largest_only and gains.shape[1] > 1:
+            axes.plot(own, gains[:, 1:], color=colour, linewidth=0.7, alpha=0.45)
+        _levels(axes, design, channel, omega[omega > 0], colour)
+        peak = max(peak, gains.max(initial=0))
+    axes.set(xscale="log", yscale="log" if peak else "linear", xlabel=f"Frequency (rad/{unit})")
+    axes.set_ylabel("Largest singular value" if largest_only else "Singular values")
+    if peak and axes.get_ylim()[0] < _DEPTH * peak:
+        axes.set_ylim(_DEPTH * peak, 1.5 * axes.dataLim.y1)
+    axes.grid(True, alpha=0.3)
+    legend(axes)
+    return axes
+
+
+def _frequencies(designs: list[Design]) -> Array:
+    """A sweep past the poles, with every resonance."""
+    found, ends = [], []
+    for design in designs:
+        loop, dt = design._measured.loop, design.problem.dt
+        speeds = abs(to_half_plane(loop.poles, loop.discrete)) if loop.order else np.ones(1)
+        w = np.append(telling_frequencies(loop.poles, loop.discrete)[1:-1], [speeds.min() / 20, speeds.max() * 10])
+        found.append(2 * np.arctan(w) / dt if dt else w)
+        ends += [np.pi / dt / 100, np.pi / dt] if dt else []
+    special = np.concatenate([*found, ends])
+    return np.union1d(special, np.geomspace(special.min(), special.max(), 400))
+
+
+def _is_gain_of(terms: tuple[Term, ...], channel: Channel) -> bool:
+    own = terms[0].channel
+    same = own.weight is None and (own.rows, own.columns) == (channel.rows, channel.columns)
+    return same and len(terms) == 1 and terms[0].norm == "hinf"
+
+
+def _levels(axes: Axes, design: Design, channel: Channel, omega: Array, colour: Any) -> None:
+    goal, dt, factor = design._goal, design.problem.dt, 0.0
+    if isinstance(goal, Norm) and goal.name == "hinf" and channel.is_whole(design._measured.loop.shape):
+        factor = 1.0
+    if isinstance(goal, Brief):
+        if _is_gain_of(goal.objective, channel) and goal.objective[0].band == WHOLE_AXIS:
+            factor = goal.objective[0].factor
+        for rule in goal.constraints:
+            if isinstance(rule, Cap) and _is_gain_of(rule.terms, channel):
+                band = np.array(rule.terms[0].band)
+                ends = np.clip(2 * np.arctan(band) / dt if dt else band, omega[0], omega[-1])
+                label = None if "limit" in axes.get_legend_handles_labels()[1] else "limit"
+                axes.plot(ends, [rule.level / rule.terms[0].factor] * 2, "--|", color="0.15", linewidth=1, label=label)
+    for value, dashes in ((design.norm, "--"), (design.lower_bound, ":")):
+        if factor and value:
+            axes.axhline(value / factor, color=colour, linestyle=dashes, linewidth=1)

@@ -1,0 +1,234 @@
+"""How a result moves: with the size of the basis, over a sweep, and against another result."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.ticker import MaxNLocator
+
+from normopt.design import Design
+from normopt.errors import InvalidProblemError, listed
+from normopt.lti.arrays import Array
+from normopt.plot.common import colours, described, labelled, legend, literal, one_axes, tick_labels
+from normopt.specs.norms import Objective
+from normopt.sweeps.grid import same
+from normopt.sweeps.table import Row, Sweep, brief
+
+_FIGURES = ("norm", "lower_bound", "gap", "order")
+# Positive values that span this ratio get a logarithmic axis.
+_WIDE = 50
+
+
+def convergence(designs: Any, *, gap: bool = False, ax: Any = None) -> Axes:
+    """The norm and its lower bound against the size of the basis, from each design's `history`. Returns the axes.
+
+    With `gap`, the gap between them on a logarithmic axis.
+    """
+    named, axes = labelled(designs), one_axes(ax)
+    for (label, design), colour in zip(named, colours(len(named), axes), strict=True):
+        history = design.history or [(design.basis.size, design.norm, design.lower_bound)]
+        sizes, norms, bounds = np.array(history, dtype=float).T
+        if gap:
+            axes.semilogy(sizes, 1 - bounds / np.where(norms > 0, norms, np.nan), "o-", color=colour, label=label)
+        else:
+            axes.plot(sizes, norms, "o-", color=colour, label=f"{label} norm" if label else "norm")
+            axes.plot(
+                sizes,
+                np.where(bounds > 0, bounds, np.nan),
+                "x:",
+                color=colour,
+                label=f"{label} lower bound" if label else "lower bound",
+            )
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    return _finished(axes, "Basis functions", "gap" if gap else _quantity("norm", [design for _, design in named])[0])
+
+
+def sweep(table: Sweep, x: str | None = None, y: Any = "norm", *, ax: Any = None) -> Axes:
+    """A result against one parameter, with a curve for each combination of the others. Returns the axes.
+
+    Beside the norm, its lower bound is dotted. A design that is not "optimal" has a hollow marker, and a point that
+    failed has a cross on the axis.
+
+    Parameters
+    ----------
+    table : Sweep
+    x : str, optional
+        A name of the grid. By default the one with the most values.
+    y : str, objective or callable
+        "norm", "lower_bound", "gap", "order" or "seconds"; a norm such as ``Hinf(outputs="u")``, to be measured on
+        each design; or a function of a design.
+    ax : Axes, optional
+    """
+    varied = _varied(table)
+    x = _parameter(table, x or max(varied, key=lambda name: len(varied[name]), default=None))
+    levels, (name, read) = varied.get(x, [table[0].point.get(x)]), _row_quantity(y, table)
+    numeric = all(isinstance(level, numbers.Real) and not isinstance(level, bool) for level in levels)
+    others = [other for other in varied if other != x]
+    groups: list[tuple[dict[str, Any], list[Row]]] = []
+    for row in table:
+        rest = {other: row.point.get(other) for other in others}
+        members = next((rows for known, rows in groups if same(known, rest)), None)
+        if members is None:
+            groups.append((rest, members := []))
+        members.append(row)
+    if all(len(rows) == 1 for _, rows in groups) and len(levels) == len(table):  # the others move along with x
+        groups = [({}, list(table))]
+    axes = one_axes(ax)
+    for number, ((rest, rows), colour) in enumerate(zip(groups, colours(len(groups), axes), strict=True)):
+        places = np.array([row.point[x] if numeric else _index(levels, row.point.get(x)) for row in rows], dtype=float)
+        order = np.argsort(places, kind="stable")
+        places, rows = places[order], [rows[k] for k in order]
+        _curve(axes, places, np.array([read(row) for row in rows]), rows, colour, literal(described(rest)))
+        if isinstance(y, str) and y == "norm":
+            bounds = [row.design.lower_bound or np.nan if row.design else np.nan for row in rows]
+            axes.plot(places, bounds, ":", color=colour, linewidth=1)
+        if failed := [place for place, row in zip(places, rows, strict=True) if row.design is None]:
+            heights = np.full(len(failed), 0.02 + 0.025 * (number % 8))
+            axes.plot(failed, heights, "x", color=colour, transform=axes.get_xaxis_transform())
+            _key(axes, "failed", marker="x", linestyle="none")
+    if isinstance(y, str) and y == "norm":
+        _key(axes, "lower bound", linestyle=":")
+    if not numeric:
+        tick_labels(axes.xaxis, [brief(level, 4) for level in levels], rotation=30, ha="right")
+    elif _is_wide(levels):
+        axes.set_xscale("log")
+    elif all(isinstance(level, numbers.Integral) for level in levels):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if _is_wide([read(row) for row in table]):
+        axes.set_yscale("log")
+    return _finished(axes, literal(x), name)
+
+
+def heat_map(table: Sweep, x: str | None = None, y: str | None = None, value: Any = "norm", *, ax: Any = None) -> Axes:
+    """A result over two parameters, by default the two that vary. Failed points have a cross. Returns the axes.
+
+    `value` is chosen like `y` of `sweep`.
+    """
+    varied = _varied(table)
+    spare = [name for name in varied if name not in (x, y)]
+    x = _parameter(table, x or (spare.pop() if spare else None))
+    y = _parameter(table, y or (spare.pop() if spare else None))
+    (name, read), levels = _row_quantity(value, table), [varied.get(own, [table[0].point.get(own)]) for own in (y, x)]
+    cells = {(_index(levels[0], row.point.get(y)), _index(levels[1], row.point.get(x))): row for row in table}
+    if len(cells) < len(table):
+        raise InvalidProblemError(
+            f"Several points have the same {x} and {y}. Fix the other parameters first, with table.where(name=value)."
+        )
+    values = np.full([len(own) for own in levels], np.nan)
+    for cell, row in cells.items():
+        values[cell] = read(row)
+    axes = one_axes(ax)
+    image = axes.imshow(values, origin="lower", aspect="auto", norm=LogNorm() if _is_wide(values.ravel()) else None)
+    for (i, j), row in cells.items():
+        if row.design is None:
+            axes.plot(j, i, "x", color="0.3")
+        elif max(values.shape) <= 10 and np.isfinite(values[i, j]):
+            ink = "black" if np.asarray(image.norm(values[i, j])) > 0.6 else "white"
+            axes.text(j, i, f"{values[i, j]:.3g}", ha="center", va="center", fontsize=8, color=ink)
+    for axis, own in zip((axes.yaxis, axes.xaxis), levels, strict=True):
+        tick_labels(axis, [brief(level, 3) for level in own], most=10)
+    axes.figure.colorbar(image, ax=axes, label=name)
+    axes.set(xlabel=literal(x), ylabel=literal(y))
+    return axes
+
+
+def tradeoff(designs: Any, x: Any, y: Any = "norm", *, label: str | None = None, ax: Any = None) -> Axes:
+    """One result against another. A line joins the front: the designs that no other beats in both. Returns the axes.
+
+    `x` and `y` are chosen like `y` of `sweep`, as in ``tradeoff(table, Hinf(), H2())``. A dict's keys label its points.
+    """
+    named = labelled(designs)
+    plain = [design for _, design in named]
+    (x_name, read_x), (y_name, read_y) = _quantity(x, plain), _quantity(y, plain)
+    points = np.array([(read_x(design), read_y(design)) for design in plain])
+    front = np.array(
+        [point for point in points if not ((points <= point).all(axis=1) & (points < point).any(axis=1)).any()]
+    )
+    axes = one_axes(ax)
+    colour = colours(1, axes)[0]
+    axes.plot(*points.T, "o", color=colour, alpha=0.35)
+    axes.plot(*front[front[:, 0].argsort()].T, "o-", color=colour, label=label and literal(label))
+    for (text, _), point in zip(named, points, strict=True):
+        if isinstance(designs, dict):
+            axes.annotate(text, point, xytext=(5, 5), textcoords="offset points", fontsize="small")
+    return _finished(axes, x_name, y_name)
+
+
+def _quantity(what: Any, designs: Sequence[Design]) -> tuple[str, Callable[[Design], float]]:
+    """An axis label, and how to read the number from a design."""
+    if isinstance(what, Objective):
+        return literal(what), lambda design: design.measure(what)
+    if callable(what):
+        return literal(getattr(what, "__name__", "value").replace("<lambda>", "value")), lambda design: float(
+            what(design)
+        )
+    if not isinstance(what, str) or what not in _FIGURES:
+        raise InvalidProblemError(
+            f"Cannot draw {what!r}. Choose one of {listed(_FIGURES)}, a norm such as Hinf(), or a function of a design."
+        )
+    goals = {design._goal.label for design in designs}
+    name = goals.pop() if what == "norm" and len(goals) == 1 else what.replace("_", " ")
+    return literal(name), lambda design: float(getattr(design, what))
+
+
+def _row_quantity(what: Any, table: Sweep) -> tuple[str, Callable[[Row], float]]:
+    if isinstance(what, str) and what == "seconds":
+        return "seconds", lambda row: row.seconds
+    name, read = _quantity(what, [design for _, design in labelled(table)])
+    values = {id(row): np.nan if row.design is None else read(row.design) for row in table}
+    return name, lambda row: values[id(row)]
+
+
+def _varied(table: Sweep) -> dict[str, list[Any]]:
+    """The distinct values of each parameter that has several, in the order of the grid."""
+    if not isinstance(table, Sweep) or not len(table):
+        raise InvalidProblemError(f"Expected the result of normopt.sweep with some points; got {table!r}.")
+    found: dict[str, list[Any]] = {name: [] for name in table._parameters}
+    for row in table:
+        for name, levels in found.items():
+            if _index(levels, row.point.get(name)) == len(levels):
+                levels.append(row.point.get(name))
+    return {name: levels for name, levels in found.items() if len(levels) > 1}
+
+
+def _index(levels: list[Any], value: Any) -> int:
+    return next((k for k, level in enumerate(levels) if same(level, value)), len(levels))
+
+
+def _parameter(table: Sweep, name: str | None) -> str:
+    if name is None or name not in table._parameters:
+        cause = "Too few parameters vary" if name is None else f"{name!r} is not a parameter of the sweep"
+        raise InvalidProblemError(f"{cause}. Name each axis, from {listed(table._parameters)}.")
+    return name
+
+
+def _is_wide(values: Any) -> bool:
+    finite = np.array(values, dtype=float)
+    finite = finite[np.isfinite(finite)]
+    return bool(len(finite) and 0 < finite.min() * _WIDE <= finite.max())
+
+
+def _curve(axes: Axes, x: Array, y: Array, rows: list[Row], colour: Any, label: str) -> None:
+    axes.plot(x, y, "o-", color=colour, label=label, markersize=5)
+    if (open_ := np.array([row.status == "suboptimal" for row in rows])).any():
+        axes.plot(x[open_], y[open_], "o", color=colour, markerfacecolor="white", markersize=5)
+        _key(axes, "suboptimal", marker="o", markerfacecolor="white", linestyle="none")
+
+
+def _key(axes: Axes, label: str, **style: Any) -> None:
+    """An entry of the legend that explains a style of line, once, after those so far."""
+    for line in [line for line in axes.lines if line.get_label() == label and not len(np.ravel(line.get_xdata()))]:
+        line.remove()
+    axes.plot([], [], color="0.3", label=label, **style)
+
+
+def _finished(axes: Axes, x: str, y: str) -> Axes:
+    axes.set(xlabel=x, ylabel=y)
+    axes.grid(True, alpha=0.3)
+    legend(axes)
+    return axes
