@@ -2,7 +2,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+WORKED := sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal
+
+.PHONY: demo test lint results bench stress clean
 
 demo: .venv/.runtime
 	$(BIN)/python problems/sabau_martins.py
@@ -14,6 +16,15 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+results: .venv/.runtime
+	set -e; for name in $(WORKED); do $(BIN)/python problems/$$name.py; done
+
+bench: .venv/.runtime
+	$(BIN)/python problems/benchmark.py
+
+stress: .venv/.runtime
+	$(BIN)/python problems/stress.py
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

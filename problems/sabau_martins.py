@@ -1,14 +1,9 @@
 """The numerical example of Sabau and Martins: is it stabilizable with its pattern, and what is the best design?"""
 
-from pathlib import Path
-
 import control as ct
-import matplotlib.pyplot as plt
-import numpy as np
+from report import save_figure, save_text
 
 import normopt
-
-RESULTS = Path(__file__).parent.parent / "results"
 
 s = ct.tf("s")
 G = ct.combine_tf([[1 / (s + 4), 1 / (s - 2)], [1 / (s - 1), 0], [1 / (s + 5), 1 / (s - 3)]])
@@ -21,7 +16,21 @@ report = [
 # The paper's own factors, completed to a true factorization, and its sparsity equation solved.
 M = ct.combine_tf([[(s - 1) / (s + 9), 0], [0, (s - 2) * (s - 3) / ((s + 10) * (s + 11))]])
 Mt = ct.combine_tf([[(s - 2) / (s + 6), 0, 0], [0, (s - 1) / (s + 7), (s - 3) / (s + 7)], [0, 0, (s - 3) / (s + 8)]])
-factors = normopt.DCF.complete(M, G * M, Mt, Mt * G)
+N = ct.combine_tf(
+    [
+        [(s - 1) / ((s + 4) * (s + 9)), (s - 3) / ((s + 10) * (s + 11))],
+        [1 / (s + 9), 0],
+        [(s - 1) / ((s + 5) * (s + 9)), (s - 2) / ((s + 10) * (s + 11))],
+    ]
+)
+Nt = ct.combine_tf(
+    [
+        [(s - 2) / ((s + 4) * (s + 6)), 1 / (s + 6)],
+        [2 * (s + 1) / ((s + 5) * (s + 7)), 1 / (s + 7)],
+        [(s - 3) / ((s + 8) * (s + 5)), 1 / (s + 8)],
+    ]
+)
+factors = normopt.DCF.complete(M, N, Mt, Nt)
 youla = normopt.sparse_youla(factors, pattern)
 K = youla.controller()
 report += [
@@ -34,13 +43,5 @@ problem = normopt.Problem.disturbance_attenuation(G, pattern)
 designs = {"H2": normopt.synthesize(problem, "h2"), "H-infinity": normopt.synthesize(problem, "hinf")}
 report += [f"\n{design}" for design in designs.values()]
 
-times = np.linspace(0, 8, 400)
-figure, axes = plt.subplots(5, 2, figsize=(8, 8), sharex=True, layout="constrained")
-for name, design in designs.items():
-    response = ct.step_response(design.closed_loop, times).outputs
-    for (i, j), ax in np.ndenumerate(axes):
-        ax.plot(times, response[i, j], label=name)
-figure.savefig(RESULTS / "sabau_martins.png", dpi=90)
-
-(RESULTS / "sabau_martins.txt").write_text("\n".join(report) + "\n")
-print(*report, "\nWrote results/sabau_martins.txt and results/sabau_martins.png", sep="\n")
+save_text("sabau_martins.txt", "\n".join(report))
+save_figure("sabau_martins.png", normopt.plot.step(designs, inputs="d"))

@@ -8,18 +8,17 @@ import time
 import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import control as ct
 import numpy as np
 import scipy.linalg as la
 from plants import cascade, in_units, random_network
+from report import markdown, save_text
 from threadpoolctl import threadpool_limits
 
 import normopt
 from normopt import Problem
 
-RESULTS = Path(__file__).parent.parent / "results"
 KINDS = (
     "regular",
     "singular",
@@ -120,11 +119,10 @@ if __name__ == "__main__":
         outcomes = list(pool.map(outcome, range(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)))
     counts = Counter((kind, result) for kind, result, _ in outcomes)
     columns = [result for result, _ in Counter(result for _, result, _ in outcomes).most_common()]
-    rows = [["kind", *columns, "slowest, s"], ["---"] * (len(columns) + 2)]
+    rows = []
     for kind in KINDS:
         slowest = max(seconds for name, _, seconds in outcomes if name == kind)
         rows.append([kind, *(counts[kind, result] for result in columns), f"{slowest:.1f}"])
-    table = "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows)
-    print(table)
-    (RESULTS / "stress.md").write_text(table)
+    rows.append(["all", *(sum(counts[kind, result] for kind in KINDS) for result in columns), ""])
+    save_text("stress.md", markdown(["kind", *columns, "slowest, s"], rows))
     sys.exit("NOT CONFIRMED" in columns)
