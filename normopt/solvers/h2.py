@@ -80,6 +80,13 @@ class LeastSquares:
             X, converged = self._conjugate_gradients(gradient, self.samples.inner(E, E), accuracy)
             if converged or self.unknowns > _DIRECT_AT_NEED or self.hessian_bytes > self.budget.memory:
                 return X
+        return self._newton(gradient)
+
+    def descent(self, pulled: Array) -> Array:
+        """`solve` for the E with ``T2* E T3* = pulled``, by a factorization that later calls reuse."""
+        return self._newton(moments(self.weighted, pulled))
+
+    def _newton(self, gradient: Array) -> Array:
         self._factor = self._factor or Cholesky(self.hessian())
         return scatter(-self._factor.solve(gradient[:, self.mask].ravel()), self.mask)
 

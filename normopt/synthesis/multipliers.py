@@ -2,13 +2,14 @@
 
 Each norm and each envelope contributes a function Psi with ``<Psi, E> <= mass * norm``, or ``<= a known figure``. If
 the sum of these is orthogonal to every admissible ``T2 Q T3``, the sum of the left sides is one number for all
-controllers, and bounds the objective. The solver's multipliers are nearly so. One term of the objective, the anchor,
+controllers, and bounds the objective. The solver's multipliers are nearly so. One term, the anchor,
 takes the correction that makes it exact. As in `solvers.hinf_bound`, poor multipliers only give a poor bound.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from normopt.lti.arrays import Array
 from normopt.lti.domain import boundary_points
 from normopt.lti.riccati import optimal_gain, with_feedback
 from normopt.lti.simulation import pulse_blocks
+from normopt.solvers.ascent import Climber, ascended, rational
 from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.hinf_bound import annihilator, smoothed
 from normopt.solvers.samples import Samples, combine, moments
@@ -33,22 +35,29 @@ from normopt.synthesis.singular import Defect
 _LONGEST = 400
 # The multipliers of the constraints are tried at these shares of their size.
 _SHARES = (1.0, 0.95, 0.9, 0.8, 0.6, 0.4, 0.2)
+# An ascent fits its multipliers with at least this many poles, and is left out past this many unknowns.
+_ASCENT_POLES = 16
+_ASCENT_UNKNOWNS = 6000
 
 
 def multiplier_bound(exchange: Exchange, y: Array) -> float:
-    """0 where no term of the objective is regular enough to be the anchor."""
-    affine, objective = exchange.affine, exchange.objective
-    terms = [part for group in [objective, *exchange.active] if isinstance(group, Sum) for part in group.parts]
+    """0 where no term is regular enough to be the anchor."""
+    affine, goals = exchange.affine, exchange.objective.parts
+    capped = [part for group in exchange.active if isinstance(group, Sum) for part in group.parts]
+    energies = [part for part in goals + capped if isinstance(part, Energy)]
     # In continuous time, an H2 multiplier has no finite mass in any other norm.
-    only_h2 = not affine.discrete and any(isinstance(part, Energy) for part in terms)
-    for anchor in sorted(objective.parts, key=lambda part: not isinstance(part, Energy)):
+    others = [part for part in goals if part not in energies and (affine.discrete or not energies)]
+    bound = 0.0
+    for anchor in [*energies, *others]:
         channel = anchor.term.channel
         sides = channel.weighted(affine.loop.T2[list(channel.rows), :]), affine.loop.T3[:, list(channel.columns)].T
-        if (only_h2 and not isinstance(anchor, Energy)) or any(map(Defect.of, sides)):
+        if any(map(Defect.of, sides)):
             continue
         zeros = np.concatenate([cover(with_feedback(side, optimal_gain(side))) for side in sides])
-        return _Pairing(exchange, y, anchor, zeros).best()
-    return 0.0
+        bound = max(bound, _Pairing(exchange, y, anchor, zeros).best())
+        if anchor in goals:  # a constraint may be nearly slack, and is then a poor anchor
+            break
+    return bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +78,13 @@ class _Pairing:
         spans = [len(part.pulses) for part in parts if isinstance(part, Swing) and len(part.pulses) <= _LONGEST]
         spans += [int(group.rule.probe.points[-1]) for group in self.groups if isinstance(group, Envelope)]
         fixed = np.concatenate([affine.loop_poles, *(part.term.channel.poles for part in parts)])
-        self.longer = np.concatenate([affine.poles, spread(fixed, max(len(affine.poles), 6) // 2, discrete, blur=0.1)])
+        self.ascends = isinstance(anchor, Energy) and any(isinstance(part, Peak) for part in parts)
+        count = max(len(affine.poles), _ASCENT_POLES)
+        self.root_poles = spread(np.concatenate([fixed, affine.poles]), count, discrete, blur=0.1)
+        unknowns = (len(affine.poles) + 2 * count + len(zeros) + max(spans, default=0)) * affine.mask.sum()
+        self.ascends &= unknowns <= _ASCENT_UNKNOWNS
+        more = spread(fixed, max(len(affine.poles), 6) // 2, discrete, blur=0.1)
+        self.longer = np.concatenate([affine.poles, np.tile(self.root_poles, 2) if self.ascends else more])
         self.in_time = isinstance(anchor, Energy) and not discrete  # whether the measure is dw, not the circle's
         moving = np.concatenate([self.longer, zeros, np.zeros(max(spans, default=0)), [-circle.scale] * self.in_time])
         self.spanning = np.concatenate([moving, fixed])
@@ -124,9 +139,12 @@ class _Pairing:
         if isinstance(part, Energy):
             mass = np.sqrt(self.own.inner(Psi, Psi))
         elif isinstance(part, Peak):
-            # Not rational, so take the largest of three rules, as `duality_bound` does.
-            each, uniform = self.weights * np.linalg.svd(Psi, compute_uv=False).sum(axis=1), self.weights * self.density
-            mass = max(each[half].sum() / uniform[half].sum() for half in (np.s_[:], np.s_[::2], np.s_[1::2]))
+            # Not rational, so add the distance to the rules of half the resolution. An end point that lies half a
+            # step inside the axis's end belongs to both of them, by symmetry.
+            each = self.weights * np.linalg.svd(Psi, compute_uv=False).sum(axis=1)
+            signs = (-1.0) ** np.arange(len(each))
+            signs[[0, -1]] *= [0.5 if self.at[0] else 1, 0.5]
+            mass = each.sum() + abs(signs @ each)
         else:
             causal = moments(self._functions(self.all_poles) * self.weights[:, None], Psi)
             tops, lengths = np.zeros(Psi.shape[1]), np.linalg.norm(causal, axis=0).max(axis=1)
@@ -145,27 +163,50 @@ class _Pairing:
         alike = own.T2 @ white.backward(white.forward(slope)) @ own.T3
         return annihilator(start + alike, self.projection, spanning) - alike
 
+    def _ascended(self, start: Array, pieces: dict[Any, _Piece]) -> dict[Any, _Piece]:
+        peaks = [part for part in pieces if isinstance(part, Peak)]
+        unit = self.objective.unit  # the solver minimized the objective over this
+        masses = {part: part.term.factor / unit for part in self.objective.parts}
+        climbers = [Climber(pieces[part].samples, pieces[part].Psi, masses.get(part)) for part in peaks]
+        held = (piece.samples.pulled_back(piece.Psi) for part, piece in pieces.items() if part not in peaks)
+        E, density = self.own.closed_loop(self.Q), self.density[:, None, None]
+        stiffness = np.sqrt(self.own.inner(start, start) / self.own.inner(E, E))
+        found = ascended(climbers, self.projection, self.Q, stiffness, sum(held, np.zeros_like(self.Q)))
+        functions, better = self.affine.circle.functions(self.root_poles, self.at), dict(pieces)
+        for part, Psi in zip(peaks, found, strict=True):
+            E = pieces[part].samples.closed_loop(self.Q)
+            Psi = density * rational(Psi / density, E, functions, self.weights * self.density)
+            Psi /= (unit * self._mass(part, Psi) or 1.0) if part in masses else 1.0
+            better[part] = self._piece(part.term.channel, Psi)
+        return better
+
     def best(self) -> float:
-        bounds, E = [0.0], self.own.closed_loop(self.Q)
-        for poles in (self.affine.poles, self.longer):
-            goals = {part: self._of_term(part, poles) for part in self.objective.parts}
-            start = goals.pop(self.anchor).Psi
-            rules: list[_Piece] = []
-            most = 0.0
-            for group in self.groups:
-                if isinstance(group, Envelope):
-                    piece, figure = self._of_envelope(group)
-                    pieces = [piece]
-                else:
-                    assert group.rule is not None
-                    pieces = [self._of_term(part, poles) for part in group.parts]
-                    figure = group.rule.level * max(map(self._mass, group.parts, (piece.Psi for piece in pieces)))
-                rules, most = rules + pieces, most + figure
-            base, shift = self._balancing(start, list(goals.values())), self._balancing(0 * start, rules)
-            masses = [self._mass(part, piece.Psi) for part, piece in goals.items()]
-            for share in _SHARES if rules else (0.0,):
-                Psi = base + share * shift
-                worth = self.own.inner(Psi, E) + sum(piece.worth for piece in goals.values())
-                worth += share * (sum(piece.worth for piece in rules) - most)
-                bounds.append(worth / (max(self._mass(self.anchor, Psi), *masses, 0.0) or np.inf))
+        parts = [part for group in [self.objective, *self.groups] if isinstance(group, Sum) for part in group.parts]
+        envelopes = {group: self._of_envelope(group) for group in self.groups if isinstance(group, Envelope)}
+        most, bounds = sum(figure for _, figure in envelopes.values()), [0.0]
+        for poles in (self.affine.poles,) if self.ascends else (self.affine.poles, self.longer):
+            pieces: dict[Any, _Piece] = {part: self._of_term(part, poles) for part in parts}
+            pieces |= {group: piece for group, (piece, _) in envelopes.items()}
+            start = pieces.pop(self.anchor).Psi
+            bounds.append(self._bound(start, pieces, most))
+        if self.ascends and start.any():
+            bounds.append(self._bound(start, self._ascended(start, pieces), most))
+        return max(bounds)
+
+    def _bound(self, start: Array, pieces: dict[Any, _Piece], most: float) -> float:
+        """`start` is the anchor's multiplier, and `most` what the envelopes' multipliers can be worth at most."""
+        goals = [piece for part, piece in pieces.items() if part in self.objective.parts]
+        rules = [piece for part, piece in pieces.items() if part not in self.objective.parts]
+        caps = [(group.rule.level, group.parts) for group in self.groups if isinstance(group, Sum) and group.rule]
+        whole = {part: self._mass(part, piece.Psi) for part, piece in pieces.items() if isinstance(part, TermModel)}
+        base, shift = self._balancing(start, goals), self._balancing(0 * start, rules)
+        bounds, E = [], self.own.closed_loop(self.Q)
+        for share in _SHARES if rules else (0.0,):
+            Psi = base + share * shift
+            masses = {part: mass * (1 if part in self.objective.parts else share) for part, mass in whole.items()}
+            masses[self.anchor] = self._mass(self.anchor, Psi)
+            worth = self.own.inner(Psi, E) + sum(piece.worth for piece in goals)
+            worth += share * (sum(piece.worth for piece in rules) - most)
+            worth -= sum(level * max(masses[part] for part in parts) for level, parts in caps)
+            bounds.append(worth / (max(masses[part] for part in self.objective.parts) or np.inf))
         return max(bounds)

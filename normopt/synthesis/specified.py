@@ -139,7 +139,7 @@ def automatic_bases(model: Model, brief: Brief) -> Iterator[Array]:
 def _grow(ledger: Ledger, brief: Brief, model: Model) -> None:
     options, gain, memory = ledger.options, ledger.setting.units.gain, Memory()
     solved: list[Candidate] = []
-    conflict, size = None, 0
+    conflict, size, closed = None, 0, False
     for poles in automatic_bases(model, brief) if options.poles is None else [options.poles]:
         try:
             affine = affine_of(ledger.setting, model, poles, options).whitened()
@@ -165,7 +165,7 @@ def _grow(ledger: Ledger, brief: Brief, model: Model) -> None:
         if options.budget.seconds is not None:
             ledger.offer(ledger.shortener(solved[-1]).faithful(options.tol), solved[-1])
         idle = len(solved) > 1 and solved[-1].value > solved[-2].value * (1 - options.tol / 2)
-        if idle or value <= ledger.bound(value) * (1 + CLOSING_SHARE * options.tol):
+        if (closed := value <= ledger.bound(value) * (1 + CLOSING_SHARE * options.tol)) or idle:
             break
     if not solved:
         assert conflict is not None
@@ -176,7 +176,7 @@ def _grow(ledger: Ledger, brief: Brief, model: Model) -> None:
             f"more, faster or slower poles. {' '.join(ledger.remarks)}".strip(),
             conflict.names,
         )
-    ledger.remarks.append(_growth(solved, options))
+    ledger.remarks.append("A larger basis cannot help." if closed else _growth(solved, options))
     finish(ledger, brief, sorted(solved, key=lambda candidate: candidate.value))
 
 

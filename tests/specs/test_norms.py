@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import normopt
-from normopt import H2, L1, GainMask, Hinf, Problem, synthesize
+from normopt import H2, L1, GainMask, Hinf, Laguerre, Problem, synthesize
 from normopt.solvers import generic
 from problems.plants import chain
 from tests.support import assert_admissible, both_domains, five, s, slycot_norm, z
@@ -38,6 +38,7 @@ def test_the_five_by_five_example_holds_its_hinf_bound():
     )
     assert design.norm == pytest.approx(slycot_norm(loop, "h2"))
     assert 6.9 < design.lower_bound <= design.norm  # with no constraint the optimum is 6.7268
+    assert design.status == "optimal"
     assert "larger basis" in design.message
     assert "Hinf() <= 6: 5.99" in str(design)
 
@@ -124,10 +125,29 @@ def test_a_gain_mask_holds_in_its_band_only(discrete):
 
 
 def test_a_reduced_design_keeps_its_constraints():
-    design = synthesize(small(True), H2(), constraints=[Hinf("u") <= 1.3])
+    free = synthesize(small(True), "h2")
+    level = 1.002 * slycot_norm(loop_of(free), "hinf")
+    assert slycot_norm(loop_of(free.reduce(tol=0.05)), "hinf") > level
+    design = synthesize(small(True), H2(), constraints=[Hinf() <= level])
     reduced = design.reduce(tol=0.05)
     assert reduced.order < design.order
-    assert slycot_norm(loop_of(reduced)[2:, :], "hinf") <= 1.3
+    assert slycot_norm(loop_of(reduced), "hinf") <= level
+
+
+@both_domains
+@pytest.mark.parametrize("kind", ["bounded peak", "sum", "bounded energy"])
+def test_the_bound_from_a_poor_basis_holds_for_a_good_one(discrete, kind):
+    problem = small(discrete)
+    free = synthesize(problem, "h2")
+    objective, rules = {
+        "bounded peak": (H2(), [Hinf("u") <= 0.93 * free.measure(Hinf("u"))]),
+        "sum": (H2() + 0.3 * Hinf(), []),
+        "bounded energy": (Hinf(), [H2() <= 1.02 * free.norm]),
+    }[kind]
+    good = synthesize(problem, objective, constraints=rules)
+    poor = synthesize(problem, objective, constraints=rules, basis=Laguerre(0.3 if discrete else -1.5, 2))
+    assert 0.97 * good.norm < poor.lower_bound <= good.norm < poor.norm
+    assert good.gap < 5e-3  # the solver's own multipliers, without the ascent, leave over 1e-2
 
 
 def test_a_bound_below_the_optimum_is_proven_infeasible():
