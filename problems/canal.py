@@ -47,5 +47,6 @@ for (name, design), dashes in zip(designs.items(), ("-", "--"), strict=True):
 axes["a"].set(title="The set point of pool 2 rises by 1 m", ylabel="Level (m)")
 axes["c"].set(xlabel="Time (min)", ylabel="Inflow (1000 m$^3$/min)")
 axes["a"].legend(fontsize="small", ncols=2, loc="center right")
-normopt.plot.singular_values(designs, time_unit="min", ax=axes["b"]).set_title("The weighted loop")
+omega = np.geomspace(1e-4, np.pi / PERIOD, 400)
+normopt.plot.singular_values(designs, omega=omega, time_unit="min", ax=axes["b"]).set_title("The weighted loop")
 save_figure("canal.png", figure)

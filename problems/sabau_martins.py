@@ -35,7 +35,7 @@ youla = normopt.sparse_youla(factors, pattern)
 K = youla.controller()
 report += [
     f"Bezout residual of the completed factors: {factors.bezout_residual():.0e}",
-    f"Sparsity residual at Q = 0: {youla.residual(0):.2f}; at Q0: {youla.residual(youla.Q0):.0e}",
+    f"Sparsity residual at a Q of ones: {youla.residual([[1, 1, 1]] * 2):.2f}; at Q0: {youla.residual(youla.Q0):.0e}",
     f"Slowest closed-loop pole under the controller of Q0: {ct.feedback(factors.G, K).poles().real.max():.3f}",
 ]
 
