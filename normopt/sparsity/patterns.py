@@ -18,6 +18,8 @@ from normopt.lti.system import System
 _ZERO_GAIN = 1e-11
 # Entries above this, relative to their balanced matrix, are trusted to be meant, however small their product.
 _SOLID_ENTRY = 1e-10
+# Paths over such entries that cancel to this share are a zero: the entries left out could account for the rest.
+_CANCELLED_PATHS = 10 * _SOLID_ENTRY
 
 
 def read_binary(value: Any, name: str) -> Array:
@@ -87,7 +89,7 @@ def nonzero_gains(G: System) -> Array:
         R = np.linalg.inv(point * eye - solid.A)
         X, Y = R @ solid.B, solid.C @ R
         noise = abs(Y) @ (abs(solid.A) + abs(point) * eye) @ abs(X)
-        found |= solid_wired & ((abs(solid.C @ X) > _ZERO_GAIN * noise) | (noise < 1e-250))
+        found |= solid_wired & ((abs(solid.C @ X) > _CANCELLED_PATHS * noise) | (noise < 1e-250))
     return found
 
 

@@ -33,6 +33,12 @@ def test_paths_that_cancel_are_zero():
     assert normopt.plant_pattern(G).tolist() == [[0, 1], [1, 0]]
 
 
+@pytest.mark.parametrize(("rest", "link"), [(1e-10, False), (1e-6, True)])
+def test_faint_paths_that_cancel_to_the_size_of_dust_are_zero(rest, link):
+    G = ct.ss(np.diag([0.5, 0.5, 0.2]), [[1, 1e-3], [2, 1e-3 * (1 + rest)], [0, 1]], [[1, -1, 0], [1, 0, 1]], 0, True)
+    assert normopt.plant_pattern(G).tolist() == [[True, link], [True, True]]
+
+
 def test_the_superset_is_the_smallest_by_exhaustion():
     G = ct.combine_tf([[1 / (s + 1), 0], [1 / (s + 2), 1 / (s + 3)], [0, 1 / (s + 4)]])
     patterns = [np.reshape(bits, (2, 3)) for bits in itertools.product([0, 1], repeat=6)]
