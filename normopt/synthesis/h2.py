@@ -22,10 +22,11 @@ _SOLVE_SHARE = 0.002
 
 
 def rounds(model: Model, options: Options) -> Iterator[Round]:
+    Q = None
     for k, poles in enumerate(_bases(model, options) if options.poles is None else [options.poles]):
         # The bound can feel an unfinished solve far more than the norm does, so later rounds solve more exactly.
         tol = options.tol * (1e-4 if k > 1 or options.poles is not None else 1)
-        Q, value, bound = solve(model.space, poles, replace(options, tol=tol), model.zeros)
+        Q, value, bound = solve(model.space, poles, replace(options, tol=tol), model.zeros, Q)
         lqg = model.centralized and model.space.regular and not len(poles)
         yield Round(Candidate(model, Q, value, exact=lqg), (bound,))
 
@@ -41,8 +42,13 @@ def _bases(model: Model, options: Options) -> Iterator[Array]:
         yield poles
 
 
-def solve(space: Space, poles: Array, options: Options, zeros: Array | None = None) -> tuple[Expansion, float, float]:
-    """The best Q with these poles, its norm, and a lower bound over all Q (0 without the `zeros` of T2 and T3)."""
+def solve(
+    space: Space, poles: Array, options: Options, zeros: Array | None = None, start: Expansion | None = None
+) -> tuple[Expansion, float, float]:
+    """The best Q with these poles, its norm, and a lower bound over all Q (0 without the `zeros` of T2 and T3).
+
+    `start` is the solution for the first few of the poles.
+    """
     discrete, budget = space.loop.discrete, options.budget
     bounded = zeros is not None and space.regular
     # The closed loop has the poles of Q and of the space. Its gradient pairs those with T2 and T3 once more.
@@ -59,7 +65,11 @@ def solve(space: Space, poles: Array, options: Options, zeros: Array | None = No
     elif options.solver is not None:
         X = generic.least_squares(problem, samples.T1, options.solver, space.equations)
     else:
-        X = problem.solve(samples.T1, 2 * _SOLVE_SHARE * options.tol)
+        X, E = np.zeros((functions.shape[1], *space.mask.shape)), samples.T1
+        if start is not None:
+            X[: len(start.coefficients) - first] = start.coefficients[first:]
+            E = samples.closed_loop(combine(functions, X))
+        X += problem.solve(E, 2 * _SOLVE_SHARE * options.tol)
     E = samples.closed_loop(combine(functions, X))
     cost = samples.inner(E, E)
     excess = problem.excess(E, sample(spanning, grid.frequencies, discrete)[:, first:]) if bounded else cost
