@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -37,6 +38,7 @@ def rounds(model: Model, options: Options) -> Iterator[Round]:
             if model.centralized and options.poles is None and options.solver is None:
                 yield Round(central, tuple(bounds))
     probed: dict[float, float] = {}
+    fits: list[Fit] = []
     for poles in _bases(model, candidates, options) if options.poles is None else [options.poles]:
         fit = Fit.of(model.space, poles, options)
         goal = fit.solution.peak / (1 + (CLOSING_SHARE - _PEAK_SHARE) * options.tol)
@@ -47,7 +49,21 @@ def rounds(model: Model, options: Options) -> Iterator[Round]:
         # While the bound is far off, a larger basis is needed anyway, and brings a finer grid with it.
         near = max(bounds) * (1 + 3 * options.tol) >= fit.solution.peak
         Q, value = fit.polished(options, _MOST_EXCHANGES if near or options.poles is not None else 1)
-        yield Round(Candidate(model, Q, value), tuple(bounds), dual)
+        yield Round(
+            Candidate(model, Q, value), tuple(bounds), dual, partial(_simpler, model, fits, max(bounds), options)
+        )
+        fits = [*fits, fit]
+
+
+def _simpler(model: Model, fits: list[Fit], bound: float, options: Options, most: float) -> Candidate | None:
+    """The first solution with at most so many poles that is close enough to the bound, now that this is known."""
+    enough = bound * (1 + CLOSING_SHARE * options.tol)
+    for fit in fits:
+        if len(fit.poles) <= most and fit.solution.peak <= enough:
+            Q, value = fit.polished(options)
+            if value <= enough:
+                return Candidate(model, Q, value)
+    return None
 
 
 def _bases(model: Model, candidates: Array, options: Options) -> Iterator[Array]:

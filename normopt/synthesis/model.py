@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -157,6 +157,7 @@ class Round:
     candidate: Candidate
     bounds: tuple[float, ...]
     trend: float = 0.0  # the bound that grows with the basis: it shows progress even while another one is higher
+    simpler: Callable[[float], Candidate | None] | None = None  # an earlier solution, with at most so many poles
 
 
 def basis_sizes(first: int) -> Iterator[int]:

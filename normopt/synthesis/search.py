@@ -19,6 +19,8 @@ from normopt.synthesis.shorten import Shortener
 # Shares of the tolerance: the gap that shortening may fill, and the loss it may cause while the gap is open anyway.
 _FILLED_SHARE = 0.9
 _LOSS_SHARE = 0.2
+# An earlier basis gets a second look if it has at most this many poles for each state of the average station.
+_SHORTER = 0.8
 # A bound may exceed the measured norm by this relative rounding error. Beyond it, the bound is thrown away.
 _ROUNDING = 1e-7
 # Every bound is lowered by this much, relatively, to stay below the optimum in spite of rounding.
@@ -129,6 +131,19 @@ class Ledger:
             limit = min(loose, tight) if full.value <= tight else loose
             self.best = shortener.within(limit, guess, self.thorough) or full, candidate
 
+    def _simplify(self, latest: Round) -> None:
+        """The bound can need a larger basis than the norm does. If the stations are long, try an earlier solution."""
+        assert self.best is not None
+        long, tol = self.best[0], self.options.tol
+        try:
+            if latest.simpler and (candidate := latest.simpler(_SHORTER * long.K.order / len(long.filters))):
+                limit = self.bound(long.value) * (1 + _FILLED_SHARE * tol)
+                short = self.shortener(candidate).within(limit, tol, self.thorough)
+                if short is not None and short.K.order < long.K.order:
+                    self.best = short, candidate
+        except (TooLargeError, SolverError, np.linalg.LinAlgError):
+            return  # the design at hand is checked and optimal
+
     def pursue(self, source: Iterator[Round]) -> None:
         """Follow rounds whose bounds hold for the user's problem, until a checked design closes the gap."""
         options = self.options
@@ -142,6 +157,7 @@ class Ledger:
             if progress.closed and progress.best is not finished:
                 self.finish(finished := progress.best)
                 if self.is_optimal(options.tol):
+                    self._simplify(latest)
                     return
         if progress.best is not None and progress.best is not finished:
             self.finish(progress.best)

@@ -135,3 +135,11 @@ def test_a_short_basis_is_suboptimal_and_its_bound_still_holds(norm):
 def test_bad_arguments_are_named(arguments, words):
     with pytest.raises(normopt.InvalidProblemError, match=words):
         synthesize(**{"problem": five(True), "norm": "h2"} | arguments)
+
+
+def test_a_basis_that_only_the_bound_needs_does_not_lengthen_the_controller():
+    design = synthesize(Problem.disturbance_attenuation(*platoon(5)), "hinf")
+    assert_sound(design, "hinf")
+    assert design.status == "optimal"
+    assert design.basis.size < design.history[-1].basis_size
+    assert design.order <= 5 * 14  # from the last basis, it has about 95 states
