@@ -11,7 +11,7 @@ import numpy as np
 
 from normopt.basis.families import Basis, require_basis
 from normopt.budget import MEMORY_LIMIT, Budget, one_thread
-from normopt.convert import positive_number, real_array
+from normopt.convert import positive_number
 from normopt.design import Design
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, guarded, listed
 from normopt.lti.arrays import Array
@@ -19,7 +19,7 @@ from normopt.problem import Problem, require_problem
 from normopt.solvers import generic
 from normopt.specs.affine import evaluated
 from normopt.specs.brief import Brief, Limits, Term
-from normopt.specs.channel import Channel, Probe, in_samples, increasing, on_axis
+from normopt.specs.channel import Channel, Probe, in_samples, increasing, on_axis, read_signal
 from normopt.specs.model import Envelope, Memory, Modeler, Sum, covered, joint_equations, peaks, stated
 from normopt.specs.norms import Constraint, Hinf, Objective, read_constraints, read_objective
 from normopt.specs.terms import expression
@@ -107,14 +107,9 @@ class Program:
         Between its samples the signal is linear in continuous time, and held in discrete time. The result has a column
         for each output.
         """
-        points, signal = self._times(times), np.atleast_2d(real_array(signal, "signal"))
-        shape = len(Channel.of(self.problem, outputs, inputs).columns), len(points)
-        if signal.shape != shape:
-            raise InvalidProblemError(
-                f"signal has shape {signal.shape}, but needs {shape}: a row for each input and a column for each time. "
-                "Choose the inputs with inputs=."
-            )
-        return self._table(self._probed("forced", points, outputs, inputs, signal.T).sum(axis=2, keepdims=True))
+        points = self._times(times)
+        signal = read_signal(signal, (len(Channel.of(self.problem, outputs, inputs).columns), len(points)))
+        return self._table(self._probed("forced", points, outputs, inputs, signal).sum(axis=2, keepdims=True))
 
     def _times(self, times: Any) -> Array:
         return in_samples(increasing(times, "times"), self.problem.dt)

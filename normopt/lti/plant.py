@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from normopt.lti.arrays import Array, two_by_two
+from normopt.lti.arrays import Array
 from normopt.lti.graphs import closure
 from normopt.lti.system import System
 
@@ -91,10 +91,3 @@ def loop_inverse(gain: Array) -> Array:
     if not abs(inverse.diagonal()).max() < _ILL_POSED:  # the diagonal does not depend on units
         raise np.linalg.LinAlgError("the algebraic loop has no solution")
     return inverse
-
-
-def partitioned(
-    A: Array, B: tuple[Array, Array], C: tuple[Array, Array], D: tuple[Array, Array, Array, Array], discrete: bool
-) -> Plant:
-    """The plant with the blocks (B1, B2), (C1, C2) and (D11, D12, D21, D22)."""
-    return Plant(System(A, np.hstack(B), np.vstack(C), two_by_two(*D), discrete), len(C[1]), B[1].shape[1])

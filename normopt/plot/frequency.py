@@ -14,7 +14,7 @@ from normopt.lti.domain import to_half_plane
 from normopt.lti.norms import telling_frequencies
 from normopt.plot.common import colours, labelled, legend, literal, one_axes, time_label
 from normopt.specs.brief import WHOLE_AXIS, Brief, Cap, Term
-from normopt.specs.channel import Channel, increasing, on_axis
+from normopt.specs.channel import Channel, in_radians, increasing, on_axis
 from normopt.synthesis.check import Norm
 
 # Singular values are drawn down to this share of the peak.
@@ -80,7 +80,7 @@ def _frequencies(designs: list[Design]) -> Array:
         loop, dt = design._measured.loop, design.problem.dt
         speeds = abs(to_half_plane(loop.poles, loop.discrete)) if loop.order else np.ones(1)
         w = np.append(telling_frequencies(loop.poles, loop.discrete)[1:-1], [speeds.min() / 20, speeds.max() * 10])
-        found.append(2 * np.arctan(w) / dt if dt else w)
+        found.append(in_radians(w, dt))
         ends += [np.pi / dt / 100, np.pi / dt] if dt else []
     special = np.concatenate([*found, ends])
     return np.union1d(special, np.geomspace(special.min(), special.max(), 400))
@@ -101,8 +101,7 @@ def _levels(axes: Axes, design: Design, channel: Channel, omega: Array, colour: 
             factor = goal.objective[0].factor
         for rule in goal.constraints:
             if isinstance(rule, Cap) and _is_gain_of(rule.terms, channel):
-                band = np.array(rule.terms[0].band)
-                ends = np.clip(2 * np.arctan(band) / dt if dt else band, omega[0], omega[-1])
+                ends = np.clip(in_radians(np.array(rule.terms[0].band), dt), omega[0], omega[-1])
                 label = None if "limit" in axes.get_legend_handles_labels()[1] else "limit"
                 axes.plot(ends, [rule.level / rule.terms[0].factor] * 2, "--|", color="0.15", linewidth=1, label=label)
     for value, dashes in ((design.norm, "--"), (design.lower_bound, ":")):

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from normopt.convert import real_array
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
 from normopt.lti import simulation
@@ -18,7 +17,7 @@ from normopt.lti.system import System
 from normopt.plot.common import colours, labelled, literal, time_label
 from normopt.plot.panels import arranged, finish
 from normopt.specs.brief import Brief, Limits
-from normopt.specs.channel import Channel, in_samples, increasing
+from normopt.specs.channel import Channel, in_samples, increasing, read_signal
 from normopt.specs.envelopes import SteadyState, StepEnvelope
 from normopt.specs.norms import read_constraints
 
@@ -101,25 +100,20 @@ def disturbance(
         Between its samples it is linear in continuous time, and held in discrete time.
     """
     named, times = labelled(designs), increasing(times, "times")
-    values, count = np.atleast_2d(real_array(signal, "signal")), len(_channel(named, outputs, inputs).columns)
-    if values.shape not in ((1, len(times)), (count, len(times))):
-        raise InvalidProblemError(
-            f"signal has shape {values.shape}, but needs {(count, len(times))}: a row for each input and a column for "
-            "each time. Choose the inputs with inputs=."
-        )
+    values = read_signal(signal, (len(_channels(named, outputs, inputs)[0].columns), len(times)), shared=True)
 
     def response(system: System, points: Array) -> Array:
-        return simulation.forced(system, points, values.T * np.ones(count)).sum(axis=2, keepdims=True)
+        return simulation.forced(system, points, values).sum(axis=2, keepdims=True)
 
     limits = _limits(envelope, named[0][1])
     return _draw("Response", named, response, times, outputs, inputs, limits, time_unit, ax, summed=True)
 
 
-def _channel(named: list[tuple[str, Design]], outputs: Any, inputs: Any) -> Channel:
+def _channels(named: list[tuple[str, Design]], outputs: Any, inputs: Any) -> list[Channel]:
     channels = [Channel.of(design.problem, outputs, inputs) for _, design in named]
     if len({(len(channel.rows), len(channel.columns)) for channel in channels}) > 1:
         raise InvalidProblemError("The designs' closed loops differ in size. Choose common outputs= and inputs=.")
-    return channels[0]
+    return channels
 
 
 # Limits, with the design whose signals and sampling period they refer to.
@@ -185,25 +179,24 @@ def _draw(
     ax: Any,
     summed: bool = False,
 ) -> Any:
-    channel, names = _channel(named, outputs, inputs), named[0][1].problem._names
+    channels, names = _channels(named, outputs, inputs), named[0][1].problem._names
     designs = [design for _, design in named]
-    rows, columns = [names.z[i] for i in channel.rows], [names.w[j] for j in channel.columns]
+    rows, columns = [names.z[i] for i in channels[0].rows], [names.w[j] for j in channels[0].columns]
     if len(rows) * (1 if summed else len(columns)) > _MOST_PANELS:
         raise InvalidProblemError(
             f"{len(rows)} outputs and {len(columns)} inputs are too many to read. Choose with outputs= and inputs=."
         )
-    unit, systems = (
-        time_label(designs, time_unit),
-        [Channel.of(d.problem, outputs, inputs).of_loop(d._measured.loop) for d in designs],
-    )
+    unit = time_label(designs, time_unit)
+    systems = [channel.of_loop(d._measured.loop) for channel, d in zip(channels, designs, strict=True)]
     if times is None:
         ends = [
             _settling_time(system, response) * (d.problem.dt or 1) for system, d in zip(systems, designs, strict=True)
         ]
         times = max(ends + [rule.probe.points[-1] * (d.problem.dt or 1) for rule, d in limits if not rule.steady])
-    end, curves = increasing(times, "times")[-1], []
+    given, curves = increasing(times, "times"), []
+    end = given[-1]
     for design, system in zip(designs, systems, strict=True):
-        own, dt = increasing(times, "times") if np.ndim(times) else _times(end, design), design.problem.dt
+        own, dt = given if np.ndim(times) else _times(end, design), design.problem.dt
         values = response(system, in_samples(own, dt))
         curves.append((own, values / (dt or 1) if response is simulation.impulse else values))
     sources = [", ".join(columns[:3] + ["..."] * (len(columns) > 3))] if summed else columns

@@ -140,7 +140,8 @@ def heat_map(table: Sweep, x: str | None = None, y: str | None = None, value: An
 def tradeoff(designs: Any, x: Any, y: Any = "norm", *, label: str | None = None, ax: Any = None) -> Axes:
     """One result against another. A line joins the front: the designs that no other beats in both. Returns the axes.
 
-    `x` and `y` are chosen like `y` of `sweep`, as in ``tradeoff(table, Hinf(), H2())``. A dict's keys label its points.
+    `x` and `y` are chosen like `y` of `sweep`, except for "seconds", as in ``tradeoff(table, Hinf(), H2())``. A dict's
+    keys label its points.
     """
     named = labelled(designs)
     plain = [design for _, design in named]

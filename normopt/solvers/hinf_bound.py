@@ -31,10 +31,10 @@ def annihilator(guess: Array, projection: LeastSquares, spanning: Array) -> Arra
     The projection removes most of what is in the way. `spanning` holds the poles of what is left, which then goes
     exactly, through the pseudo-inverses of T2 and T3.
     """
-    samples, white = projection.samples, projection.whitening
+    samples = projection.samples
     X = projection.solve(guess, 1e-11)
     guess = guess + samples.T2 @ combine(projection.functions, X) @ samples.T3
-    return guess - samples.T2 @ white.backward(white.forward(projection.slope(guess, spanning))) @ samples.T3
+    return guess - projection.with_slope_of(samples.pulled_back(guess), spanning)
 
 
 def duality_bound(Psi: Array, E: Array, weights: Array) -> float:

@@ -104,6 +104,17 @@ def increasing(values: Any, name: str) -> Array:
     return points
 
 
+def read_signal(signal: Any, shape: tuple[int, int], shared: bool = False) -> Array:
+    """A signal of the shape (input, time), with the axes swapped. With `shared`, one row may stand for all inputs."""
+    values = np.atleast_2d(real_array(signal, "signal"))
+    if values.shape != shape and not (shared and values.shape == (1, shape[1])):
+        raise InvalidProblemError(
+            f"signal has shape {values.shape}, but needs {shape}: a row for each input and a column for each time. "
+            "Choose the inputs with inputs=."
+        )
+    return values.T * np.ones(shape[0])
+
+
 def in_samples(times: Array, dt: Timebase) -> Array:
     """Times as `lti.simulation` counts them."""
     if not dt:
@@ -128,3 +139,8 @@ def on_axis(omega: Array, dt: Timebase) -> Array:
         )
     angles = np.minimum(omega * dt, np.pi)
     return np.where(angles < np.pi * (1 - 1e-12), np.tan(angles / 2), np.inf)
+
+
+def in_radians(frequencies: Array, dt: Timebase) -> Array:
+    """The inverse of `on_axis`."""
+    return 2 * np.arctan(frequencies) / dt if dt else frequencies

@@ -77,9 +77,11 @@ class Envelope:
     def __init__(self, rule: Limits, affine: Affine, y: Any, tol: float) -> None:
         self.rule, self.y, self.tol, self.values = rule, y, tol, affine.probed(rule.probe)
         parametric = is_expression(rule.lower) or is_expression(rule.upper)
-        at = affine.circle.grid(affine.loop_poles).frequencies
-        typical = largest_gains(affine.response(rule.probe.channel, at, np.zeros(affine.unknowns))).max()
-        self.unit = (0.0 if parametric else rule.size()) or float(typical) or 1.0
+        self.unit = 0.0 if parametric else rule.size()
+        if not self.unit:
+            at = affine.circle.grid(affine.loop_poles).frequencies
+            gains = largest_gains(affine.response(rule.probe.channel, at, np.zeros(affine.unknowns)))
+            self.unit = float(gains.max()) or 1.0
         self.stated: list[Any] = []
         self.sides: list[tuple[int, Array]] = []
 

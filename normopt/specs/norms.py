@@ -96,9 +96,10 @@ class Objective:
 
 
 class _Norm(Objective):
+    _kind: str
+
     def __init__(self, outputs: Any = None, inputs: Any = None, *, weight: Any = None) -> None:
-        kind = next(base.__name__ for base in type(self).__mro__ if _Norm in base.__bases__)
-        super().__init__((_Written(1.0, kind, outputs, inputs, weight),))
+        super().__init__((_Written(1.0, self._kind, outputs, inputs, weight),))
 
 
 class H2(_Norm):
@@ -112,13 +113,19 @@ class H2(_Norm):
         It filters the chosen outputs. A scalar one applies to each.
     """
 
+    _kind = "H2"
+
 
 class Hinf(_Norm):
     """The H-infinity norm of a channel of the closed loop: its peak gain. The arguments are those of `H2`."""
 
+    _kind = "Hinf"
+
 
 class L1(_Norm):
     """The largest peak of an output under inputs of peak 1. Discrete time only; the arguments are those of `H2`."""
+
+    _kind = "L1"
 
 
 class Constraint:

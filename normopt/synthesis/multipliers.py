@@ -74,7 +74,8 @@ class _Pairing:
         affine = self.affine = exchange.affine
         self.anchor, self.objective, discrete, circle = anchor, exchange.objective, affine.discrete, affine.circle
         self.groups = [group for group in exchange.active if self._usable(group)]
-        parts = [part for group in [self.objective, *self.groups] if isinstance(group, Sum) for part in group.parts]
+        sums = [group for group in [self.objective, *self.groups] if isinstance(group, Sum)]
+        parts = self.parts = [part for group in sums for part in group.parts]
         spans = [len(part.pulses) for part in parts if isinstance(part, Swing) and len(part.pulses) <= _LONGEST]
         spans += [int(group.rule.probe.points[-1]) for group in self.groups if isinstance(group, Envelope)]
         fixed = np.concatenate([affine.loop_poles, *(part.term.channel.poles for part in parts)])
@@ -157,10 +158,9 @@ class _Pairing:
 
     def _balancing(self, start: Array, others: list[_Piece]) -> Array:
         """The function on the anchor's channel, near `start`, that makes the others orthogonal to every T2 Q T3."""
-        spanning, white, own = self._functions(self.spanning), self.projection.whitening, self.own
+        spanning = self._functions(self.spanning)
         pulled = sum((piece.samples.pulled_back(piece.Psi) for piece in others), np.zeros_like(self.Q))
-        slope = combine(spanning, moments(spanning * self.weights[:, None], pulled)) * self.affine.mask
-        alike = own.T2 @ white.backward(white.forward(slope)) @ own.T3
+        alike = self.projection.with_slope_of(pulled, spanning)
         return annihilator(start + alike, self.projection, spanning) - alike
 
     def _ascended(self, start: Array, pieces: dict[Any, _Piece]) -> dict[Any, _Piece]:
@@ -181,11 +181,10 @@ class _Pairing:
         return better
 
     def best(self) -> float:
-        parts = [part for group in [self.objective, *self.groups] if isinstance(group, Sum) for part in group.parts]
         envelopes = {group: self._of_envelope(group) for group in self.groups if isinstance(group, Envelope)}
         most, bounds = sum(figure for _, figure in envelopes.values()), [0.0]
         for poles in (self.affine.poles,) if self.ascends else (self.affine.poles, self.longer):
-            pieces: dict[Any, _Piece] = {part: self._of_term(part, poles) for part in parts}
+            pieces: dict[Any, _Piece] = {part: self._of_term(part, poles) for part in self.parts}
             pieces |= {group: piece for group, (piece, _) in envelopes.items()}
             start = pieces.pop(self.anchor).Psi
             bounds.append(self._bound(start, pieces, most))
