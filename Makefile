@@ -21,10 +21,10 @@ results: .venv/.runtime
 	set -e; for name in $(WORKED); do $(BIN)/python problems/$$name.py; done
 
 bench: .venv/.runtime
-	$(BIN)/python problems/benchmark.py
+	$(BIN)/python -m problems.benchmarks.benchmark
 
 stress: .venv/.runtime
-	$(BIN)/python problems/stress.py
+	$(BIN)/python -m problems.benchmarks.stress
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

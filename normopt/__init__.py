@@ -3,9 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from normopt import plot
+from normopt import decoupled, plot
 from normopt.basis.families import FIR, Laguerre, Ritz
-from normopt.decoupled import decoupled_dcf
 from normopt.design import Design, Station
 from normopt.errors import (
     InfeasibleError,
@@ -15,15 +14,12 @@ from normopt.errors import (
     NotStabilizableError,
     SolverError,
 )
-from normopt.factorization import DCF, dcf, feedback_map
 from normopt.files.designs import load_design
 from normopt.files.problems import load_problem
-from normopt.parametrization import SparseYoula, SparsityEquation, model_matching, sparse_youla
-from normopt.problem import Problem
-from normopt.sparsity.patterns import block_pattern
-from normopt.specs.envelopes import SteadyState, StepEnvelope
-from normopt.specs.norms import H2, L1, GainMask, Hinf
-from normopt.structure import (
+from normopt.paper.decoupled import decoupled_dcf
+from normopt.paper.factorization import DCF, dcf, feedback_map
+from normopt.paper.parametrization import SparseYoula, SparsityEquation, model_matching, sparse_youla
+from normopt.paper.structure import (
     fixed_modes,
     is_quadratically_invariant,
     is_stabilizable,
@@ -31,12 +27,16 @@ from normopt.structure import (
     qi_superset,
     stabilize,
 )
+from normopt.problem import Problem
+from normopt.sparsity.patterns import block_pattern
+from normopt.specs.envelopes import SteadyState, StepEnvelope
+from normopt.specs.norms import H2, L1, GainMask, Hinf
 from normopt.sweeps.run import sweep
 from normopt.sweeps.table import Sweep
 from normopt.synthesis.run import synthesize
 
 if TYPE_CHECKING:
-    from normopt.program import Program
+    from normopt.synthesis.program import Program
 
 __version__ = "0.1.0"
 
@@ -66,6 +66,7 @@ __all__ = [
     "Sweep",
     "block_pattern",
     "dcf",
+    "decoupled",
     "decoupled_dcf",
     "feedback_map",
     "fixed_modes",
@@ -87,5 +88,5 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """What needs cvxpy is imported on first use."""
     if name == "Program":
-        return import_module("normopt.program").Program
+        return import_module("normopt.synthesis.program").Program
     raise AttributeError(f"module 'normopt' has no attribute {name!r}")

@@ -5,10 +5,13 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from os import PathLike
+from typing import Any, TypeAlias, TypeGuard
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import sparray, spmatrix
 
 from normopt.errors import InvalidProblemError, listed
 from normopt.lti.arrays import Array, frozen
@@ -19,13 +22,21 @@ from normopt.lti.riccati import full_column_rank
 from normopt.lti.scaling import balance_system
 from normopt.lti.system import System
 
-Timebase = float | bool | None
+Timebase: TypeAlias = float | bool | None
+SystemLike: TypeAlias = ct.StateSpace | ct.TransferFunction
+# A system, or a number or matrix as a static one.
+WeightLike: TypeAlias = SystemLike | ArrayLike
+# Zeros and ones, dense or sparse. None allows every link.
+PatternLike: TypeAlias = ArrayLike | sparray | spmatrix | None
+# Signals by index or name. None is all of them.
+Signals: TypeAlias = int | str | slice | Sequence[int | str] | None
+FilePath: TypeAlias = str | PathLike[str]
 
 # A hidden pole is a copy of a remaining one when they agree to this relative distance.
 _COPY = 1e-6
 
 
-def is_system(value: object) -> bool:
+def is_system(value: object) -> TypeGuard[SystemLike]:
     return isinstance(value, ct.StateSpace | ct.TransferFunction)
 
 

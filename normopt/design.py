@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from os import PathLike
 from typing import Any, NamedTuple
 
 import control as ct
@@ -13,16 +12,17 @@ import numpy as np
 from normopt.basis.families import Basis
 from normopt.basis.functions import Expansion
 from normopt.budget import Budget, one_thread
-from normopt.convert import positive_number, to_control, whole_number
+from normopt.controller.check import Measured
+from normopt.controller.shorten import Shortener
+from normopt.convert import FilePath, positive_number, to_control, whole_number
 from normopt.errors import SolverError, guarded, listed
-from normopt.factorization import DCF
 from normopt.lti.scaling import balance_plant
 from normopt.lti.system import System
+from normopt.paper.factorization import DCF
 from normopt.problem import Problem, distinct
-from normopt.specs.brief import Margin
-from normopt.specs.norms import Objective, read_objective
-from normopt.synthesis.check import Goal, Measured
-from normopt.synthesis.shorten import Shortener
+from normopt.specs.goal import Goal
+from normopt.specs.norms import ObjectiveLike, read_objective
+from normopt.specs.specification import Margin
 
 
 class Step(NamedTuple):
@@ -86,17 +86,20 @@ class Design:
     dcf: DCF
     basis: Basis
     history: tuple[Step, ...]
-    _remarks: str
-    _goal: Goal
-    _measured: Measured
-    _Q: Expansion | System
+    remarks: str
+    measured: Measured
+    solved_Q: Expansion | System
 
     def __getstate__(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)}  # a StateSpace does not pickle
 
     @property
+    def goal(self) -> Goal:
+        return self.measured.goal
+
+    @property
     def norm(self) -> float:
-        return self._measured.value
+        return self.measured.value
 
     @property
     def gap(self) -> float:
@@ -109,35 +112,35 @@ class Design:
     @property
     def message(self) -> str:
         relation = "within" if self.status == "optimal" else "above"
-        return f"The gap of {self.gap:.2g} is {relation} the tolerance of {self.tol:g}. {self._remarks}".strip()
+        return f"The gap of {self.gap:.2g} is {relation} the tolerance of {self.tol:g}. {self.remarks}".strip()
 
     @property
     def order(self) -> int:
         """The number of states of the controller."""
-        return self._measured.K.order
+        return self.measured.K.order
 
     @cached_property
     def constraints(self) -> tuple[Margin, ...]:
-        return self._goal.margins(self._measured.loop)
+        return self.goal.margins(self.measured.loop)
 
     @cached_property
     def controller(self) -> ct.StateSpace:
-        return to_control(self._measured.K, self.problem.dt, self.problem._names.y, self.problem._names.u)
+        return to_control(self.measured.K, self.problem.dt, self.problem.names.y, self.problem.names.u)
 
     @cached_property
     def closed_loop(self) -> ct.StateSpace:
-        return to_control(self._measured.loop, self.problem.dt, self.problem._names.w, self.problem._names.z)
+        return to_control(self.measured.loop, self.problem.dt, self.problem.names.w, self.problem.names.z)
 
     @cached_property
     def Q(self) -> ct.StateSpace:
-        Q = self._Q.realized() if isinstance(self._Q, Expansion) else self._Q
-        return to_control(Q, self.problem.dt, self.problem._names.y, self.problem._names.u)
+        Q = self.solved_Q.realized() if isinstance(self.solved_Q, Expansion) else self.solved_Q
+        return to_control(Q, self.problem.dt, self.problem.names.y, self.problem.names.u)
 
     @cached_property
     def stations(self) -> tuple[Station, ...]:
-        names, found = self.problem._names, []
+        names, found = self.problem.names, []
         signals = distinct(names.y + names.u)
-        for part in self._measured.filters:
+        for part in self.measured.filters:
             inputs, outputs = [signals[k] for k in part.inputs(len(names.y))], [names.u[k] for k in part.controls]
             indices = (tuple(map(int, group)) for group in (part.controls, part.measurements, part.upstream))
             controls, measurements, upstream = indices
@@ -146,12 +149,12 @@ class Design:
         return tuple(found)
 
     def __repr__(self) -> str:
-        return f"<Design: {self._goal.label} {self.norm:.6g}, {self.status}, gap {self.gap:.1e}, order {self.order}>"
+        return f"<Design: {self.goal.label} {self.norm:.6g}, {self.status}, gap {self.gap:.1e}, order {self.order}>"
 
     def __str__(self) -> str:
-        names, filters = self.problem._names, self._measured.filters
+        names, filters = self.problem.names, self.measured.filters
         lines = [
-            f"{self._goal.label} {self.norm:.6g}, lower bound {self.lower_bound:.6g}: {self.status}",
+            f"{self.goal.label} {self.norm:.6g}, lower bound {self.lower_bound:.6g}: {self.status}",
             self.message,
             *(
                 f"  {rule.name}: {rule.value:.6g} against {rule.limit:.6g}, margin {rule.margin:.2g}"
@@ -167,11 +170,11 @@ class Design:
         return "\n".join(lines + [f"  and {len(filters) - 10} more"] * (len(filters) > 10))
 
     @guarded
-    def measure(self, objective: Objective | str) -> float:
+    def measure(self, objective: ObjectiveLike) -> float:
         """Any norm of this closed loop, such as "hinf" or ``H2(outputs="u")``."""
-        return float(sum(term.measure(self._measured.loop) for term in read_objective(objective)._tied(self.problem)))
+        return float(sum(term.measure(self.measured.loop) for term in read_objective(objective).tied(self.problem)))
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the whole design to a ``.npz`` file, or to a ``.mat`` file for MATLAB. `load_design` reads both.
 
         The controller is in the variables A, B, C, D and Ts. An existing file is replaced only once all is written.
@@ -199,15 +202,15 @@ class Design:
         """
         order = None if order is None else whole_number(order, "order", least=0)
         loss = self.tol if tol is None else positive_number(tol, "tol")
-        units = balance_plant(self.problem._plant)[1]
+        units = balance_plant(self.problem.plant)[1]
         with one_thread(self.order < 500):
-            filters = (part.in_units(units, inverse=True) for part in self._measured.filters)
-            shortener = Shortener(self.problem, self._goal, units, filters, Budget(memory=np.inf))
+            filters = (part.in_units(units, inverse=True) for part in self.measured.filters)
+            shortener = Shortener(self.problem, self.goal, units, filters, Budget(memory=np.inf))
             found: Measured | None
             if order is None:
-                found = shortener.within(self.norm * (1 + loss), 1e-3, thorough=True) or self._measured
+                found = shortener.within(self.norm * (1 + loss), 1e-3, thorough=True) or self.measured
             else:
-                found = self._measured if order >= self.order else shortener.at_order(order)
+                found = self.measured if order >= self.order else shortener.at_order(order)
         if found is None:
             raise SolverError(
                 f"No controller of order {order} passed the check. Try a higher order, or reduce(tol=...)."
@@ -221,4 +224,4 @@ class Design:
             return self
         remark = f"Reduced from {self.order} to {found.K.order} states, which changed the norm by {lost:+.2g}."
         bound = min(self.lower_bound, found.value)
-        return replace(self, _measured=found, lower_bound=bound, _remarks=f"{self._remarks} {remark}".strip())
+        return replace(self, measured=found, lower_bound=bound, remarks=f"{self.remarks} {remark}".strip())

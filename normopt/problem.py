@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import control as ct
 import numpy as np
 
 from normopt.convert import (
+    PatternLike,
+    SystemLike,
     Timebase,
+    WeightLike,
     read_system,
     read_weight,
     timebase,
@@ -64,13 +66,13 @@ class Problem:
     dt : float, bool or None
     """
 
-    __slots__ = ("_names", "_plant", "dt", "pattern")
-    _plant: Plant
-    _names: Names
+    __slots__ = ("dt", "names", "pattern", "plant")
+    plant: Plant
+    names: Names
     pattern: Array
     dt: Timebase
 
-    def __init__(self, P: Any, nmeas: int, ncon: int, pattern: Any = None) -> None:
+    def __init__(self, P: SystemLike, nmeas: int, ncon: int, pattern: PatternLike = None) -> None:
         dt = timebase(P=P)
         system = read_system(P, "P", dt)
         nmeas, ncon = whole_number(nmeas, "nmeas"), whole_number(ncon, "ncon")
@@ -88,11 +90,11 @@ class Problem:
         self.__setstate__((Plant(without_hidden_modes(system, "P"), nmeas, ncon), pattern, dt, names))
 
     def __getstate__(self) -> tuple[Plant, Array, Timebase, Names]:
-        return self._plant, self.pattern, self.dt, self._names
+        return self.plant, self.pattern, self.dt, self.names
 
     def __setstate__(self, state: tuple[Plant, Array, Timebase, Names]) -> None:
         plant, pattern, dt, names = state
-        for name, value in {"_plant": plant, "pattern": frozen(pattern, bool), "dt": dt, "_names": names}.items():
+        for name, value in {"plant": plant, "pattern": frozen(pattern, bool), "dt": dt, "names": names}.items():
             object.__setattr__(self, name, value)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -102,7 +104,7 @@ class Problem:
         self.__setattr__(name, None)
 
     def __repr__(self) -> str:
-        plant = self._plant
+        plant = self.plant
         return (
             f"<Problem: {plant.system.order} states, {self.ncon} controls, {self.nmeas} measurements, "
             f"{self.pattern.sum()} of {self.pattern.size} links, closed loop {plant.nz}x{plant.nw}, dt={self.dt}>"
@@ -110,27 +112,27 @@ class Problem:
 
     @property
     def nmeas(self) -> int:
-        return self._plant.nmeas
+        return self.plant.nmeas
 
     @property
     def ncon(self) -> int:
-        return self._plant.ncon
+        return self.plant.ncon
 
     @property
     def P(self) -> ct.StateSpace:
-        names = self._names
-        return to_control(self._plant.system, self.dt, distinct(names.w + names.u), distinct(names.z + names.y))
+        names = self.names
+        return to_control(self.plant.system, self.dt, distinct(names.w + names.u), distinct(names.z + names.y))
 
     @property
     def G(self) -> ct.StateSpace:
-        return to_control(self._plant.G, self.dt, self._names.u, self._names.y)
+        return to_control(self.plant.G, self.dt, self.names.u, self.names.y)
 
-    def with_pattern(self, pattern: Any) -> Problem:
+    def with_pattern(self, pattern: PatternLike) -> Problem:
         """The same plant under another pattern."""
-        return assembled(self._plant, pattern, self.dt, self._names)
+        return assembled(self.plant, pattern, self.dt, self.names)
 
     @staticmethod
-    def closed_loop(G: Any, pattern: Any = None) -> Problem:
+    def closed_loop(G: SystemLike, pattern: PatternLike = None) -> Problem:
         """Minimize H(G, K): the map from (a, b) to (y, u) in ``y = a - G u``, ``u = b + K y``.
 
         In continuous time this map has an identity feedthrough, so only its H-infinity norm is finite.
@@ -144,7 +146,9 @@ class Problem:
         return assembled(Plant(system, m, p), pattern, dt, names)
 
     @staticmethod
-    def disturbance_attenuation(G: Any, pattern: Any = None, *, control_weight: Any = 1, noise: Any = 1) -> Problem:
+    def disturbance_attenuation(
+        G: SystemLike, pattern: PatternLike = None, *, control_weight: WeightLike = 1, noise: WeightLike = 1
+    ) -> Problem:
         """Minimize the map from (d, n) to (y, control_weight u) in ``y = G (u + d)``, ``u = K (noise n - y)``.
 
         Each weight is a number, a matrix or a stable system; a scalar one applies to every channel.
@@ -163,7 +167,14 @@ class Problem:
         return assembled(Plant(system, m, p), pattern, dt, names)
 
     @staticmethod
-    def mixed_sensitivity(G: Any, pattern: Any = None, *, w1: Any = None, w2: Any = None, w3: Any = None) -> Problem:
+    def mixed_sensitivity(
+        G: SystemLike,
+        pattern: PatternLike = None,
+        *,
+        w1: WeightLike | None = None,
+        w2: WeightLike | None = None,
+        w3: WeightLike | None = None,
+    ) -> Problem:
         """Minimize ``[w1 S; w2 K S; w3 T]``, with ``S = (I + G K)^-1`` and ``T = I - S``, as `control.mixsyn` does.
 
         Each weight is a number, a matrix or a stable system; a scalar one applies to every channel. A weight that
@@ -183,7 +194,7 @@ class Problem:
         return assembled(Plant(system, m, p), pattern, dt, Names(_numbered("r", m), u, z, y))
 
 
-def assembled(plant: Plant, pattern: Any, dt: Timebase, names: Names) -> Problem:
+def assembled(plant: Plant, pattern: PatternLike, dt: Timebase, names: Names) -> Problem:
     """A problem from a plant that is already on arrays."""
     problem = object.__new__(Problem)
     problem.__setstate__((plant, read_pattern(pattern, plant.ncon, plant.nmeas), dt, names))
@@ -198,7 +209,7 @@ def require_problem(problem: object) -> None:
         )
 
 
-def _read_plant(G: Any, dt: Timebase) -> tuple[System, tuple[str, ...], tuple[str, ...]]:
+def _read_plant(G: SystemLike, dt: Timebase) -> tuple[System, tuple[str, ...], tuple[str, ...]]:
     plant = read_system(G, "G", dt)
     u, y = tuple(G.input_labels), tuple(G.output_labels)
     if 0 in plant.shape or (len(y), len(u)) != plant.shape:

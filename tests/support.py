@@ -7,6 +7,7 @@ import slycot
 
 import normopt
 from normopt.lti.system import System
+from normopt.solvers.samples import Samples
 from problems.plants import five_by_five, random_network
 
 both_domains = pytest.mark.parametrize("discrete", [False, True], ids=["continuous", "discrete"])
@@ -104,3 +105,11 @@ def assert_sound(design, norm, rel=1e-6):
     assert_admissible(problem.G, K, problem.pattern)
     assert design.norm == pytest.approx(slycot_norm(problem.P.lft(K, problem.ncon, problem.nmeas), norm), rel=rel)
     assert 0 <= design.lower_bound <= design.norm
+
+
+def random_samples(rng, count, size, functions):
+    def draw(*shape):
+        return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
+
+    blocks = draw(count, size + 2, size + 1), draw(count, size + 2, size), draw(count, size, size + 1)
+    return Samples(*blocks, rng.uniform(1, 2, count)), draw(count, functions), np.tri(size, dtype=bool)

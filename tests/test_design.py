@@ -6,7 +6,7 @@ import pytest
 
 import normopt
 from problems.plants import platoon
-from tests.support import assert_same_response, assert_sound, both_domains, both_norms, five, margin, slycot_norm
+from tests.support import assert_same_response, both_domains, both_norms, five, margin, slycot_norm
 
 
 @pytest.fixture(scope="module")
@@ -60,30 +60,3 @@ def test_designs_and_errors_survive_pickling(design):
     assert np.array_equal(copy.controller.A, design.controller.A)
     error = pickle.loads(pickle.dumps(normopt.NotStabilizableError("why", [2.0])))
     assert (str(error), error.fixed_modes.tolist()) == ("why", [2.0])
-
-
-@both_domains
-def test_thirteen_states_suffice_for_the_five_by_five_example(discrete):
-    design = normopt.synthesize(five(discrete), "h2")
-    small = design.reduce(tol=1e-4)
-    assert_sound(small, "h2")
-    assert small.order <= 13
-    assert small.norm <= design.norm * (1 + 1e-4)
-
-
-@both_norms
-def test_reducing_to_an_order(norm):
-    design = normopt.synthesize(five(True), norm)
-    small = design.reduce(6)
-    assert_sound(small, norm)
-    assert small.order <= 6
-    assert (small.status, small.lower_bound) == ("suboptimal", design.lower_bound)
-    assert design.reduce(100) is design
-    with pytest.raises(normopt.SolverError, match="more than tol"):
-        design.reduce(6, tol=1e-9)
-
-
-def test_an_order_that_cannot_stabilize_is_refused():
-    design = normopt.synthesize(normopt.Problem.disturbance_attenuation(ct.tf(1, [1, 0, 0, 0])), "h2")
-    with pytest.raises(normopt.SolverError, match="order 0"):
-        design.reduce(0)

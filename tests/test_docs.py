@@ -71,4 +71,5 @@ def test_the_reference_has_every_public_name():
         names |= set(dir(kind)) - set(dir(Exception))
         names |= {field.name for field in dataclasses.fields(kind)} if dataclasses.is_dataclass(kind) else set()
     words = re.findall(r"\w+", (ROOT / "docs/reference.md").read_text(encoding="utf-8"))
-    assert {name for name in names if not name.startswith("_")} - set(words) == set()
+    internal = (ROOT / "docs/code-map.md").read_text(encoding="utf-8").split("## Internal attributes")[1].split("##")[0]
+    assert {name for name in names if not name.startswith("_")} <= {*words, *re.findall(r"`\.(\w+)`", internal)}

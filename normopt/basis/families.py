@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from normopt.convert import whole_number
 from normopt.errors import InvalidProblemError, listed
@@ -74,7 +75,7 @@ class Ritz(Basis):
     A complex pole brings its conjugate, whether or not that is listed too.
     """
 
-    def __init__(self, poles: Any) -> None:
+    def __init__(self, poles: ArrayLike) -> None:
         complete: list[complex] = []
         awaited: list[complex] = []
         for pole in map(complex, _numbers(poles)):

@@ -103,3 +103,9 @@ def realized(A: Array, b: Array, coefficients: Array, discrete: bool) -> System:
     B = coefficients[1:, rows].swapaxes(0, 1).reshape(len(b) * rows.sum(), coefficients.shape[2])
     C = np.kron(np.eye(len(rows))[:, rows], b[None])
     return System(np.kron(np.eye(rows.sum()), A.T), B, C, coefficients[0], discrete)
+
+
+def functions_of(poles: Array, discrete: bool) -> System:
+    """The system with one input whose outputs are the orthonormal functions."""
+    A, b = cascade(poles, discrete)
+    return System(A, b[:, None], np.eye(len(b) + 1, len(b), k=-1), np.eye(len(b) + 1, 1), discrete)

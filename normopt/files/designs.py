@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from normopt.budget import MEMORY_LIMIT, one_thread
-from normopt.convert import positive_number
+from normopt.convert import FilePath, positive_number
 from normopt.design import Design
 from normopt.errors import InvalidProblemError
 from normopt.files import containers
@@ -28,7 +28,7 @@ def save_design(design: Design, path: Any) -> None:
         containers.write(stream, packed(design), suffix)
 
 
-def load_design(path: Any, *, memory_limit: float = MEMORY_LIMIT) -> Design:
+def load_design(path: FilePath, *, memory_limit: float = MEMORY_LIMIT) -> Design:
     """Read a file that `Design.save` wrote. The controller is checked again; the lower bound is taken as saved.
 
     Parameters
@@ -61,7 +61,7 @@ def packed(design: Design) -> dict[str, Any]:
         return {"offset": end - value.size, "shape": value.shape}
 
     header = json.dumps(design_tree(design), default=plain)
-    K, dt = design._measured.K, design.problem.dt
+    K, dt = design.measured.K, design.problem.dt
     return {
         **{"A": K.A, "B": K.B, "C": K.C, "D": K.D, "Ts": -1.0 if dt is True else float(dt or 0)},
         "pattern": design.problem.pattern,
@@ -118,6 +118,6 @@ def unpacked(variables: dict[str, Any], source: str, limit: float = MEMORY_LIMIT
 
 def _require_same_controller(design: Design, variables: dict[str, Any]) -> None:
     for name in "ABCD":
-        own, saved = getattr(design._measured.K, name), np.asarray(variables[name], dtype=float)
+        own, saved = getattr(design.measured.K, name), np.asarray(variables[name], dtype=float)
         if saved.size != own.size or (own.size and not abs(saved - own).max() <= 1e-8 * abs(own).max()):
             raise FailedCheck(f"its {name} is not that of the checked controller")

@@ -10,7 +10,7 @@ import control as ct
 import numpy as np
 
 from normopt.budget import MEMORY_LIMIT, PLANT_BYTES
-from normopt.convert import Timebase, positive_number, real_array, whole_number
+from normopt.convert import FilePath, Timebase, positive_number, real_array, whole_number
 from normopt.errors import InvalidProblemError, listed
 from normopt.files import containers, designs
 from normopt.files.containers import Opaque
@@ -22,7 +22,9 @@ _NAMES = ("A", "B1", "B2", "B", "C1", "C2", "C", "D11", "D12", "D21", "D22", "D"
 _SYNONYMS = ({"Ts", "dt"}, {"B", "B2"}, {"C", "C2"})
 
 
-def load_problem(path: Any, *, struct: str | None = None, memory_limit: float = MEMORY_LIMIT, **given: Any) -> Problem:
+def load_problem(
+    path: FilePath, *, struct: str | None = None, memory_limit: float = MEMORY_LIMIT, **given: Any
+) -> Problem:
     """Read a problem from a ``.mat`` or ``.npz`` file. ::
 
         x' = A x  + B1 w  + B2 u

@@ -12,18 +12,19 @@ import numpy as np
 
 from normopt.basis.families import FIR, Basis, Laguerre, Ritz
 from normopt.basis.functions import Expansion
+from normopt.controller.check import Measured, measured, passes
+from normopt.controller.filters import Filter
 from normopt.convert import Timebase
 from normopt.design import Design, Step
-from normopt.factorization import DCF
 from normopt.lti.plant import Plant
 from normopt.lti.system import System
-from normopt.network import Network
+from normopt.paper.factorization import DCF
+from normopt.paper.network import Network
 from normopt.problem import Names, Problem, assembled
-from normopt.specs.brief import Brief, Cap, Limits, Term
 from normopt.specs.channel import Channel, Probe
-from normopt.synthesis.check import Goal, Measured, Norm, measured, passes
+from normopt.specs.goal import Goal, Norm
+from normopt.specs.specification import Cap, Limits, Specification, Term
 from normopt.youla.factors import Factors
-from normopt.youla.filters import Filter
 
 Tree = dict[str, Any]
 
@@ -38,14 +39,14 @@ class FailedCheck(Exception):
 
 
 def design_tree(design: Design) -> Tree:
-    network, factors, Q = design.dcf._network, design.dcf._factors, design._Q
+    network, factors, Q = design.dcf.network, design.dcf.factors, design.solved_Q
     return {
         "problem": problem_tree(design.problem),
-        "goal": _goal_tree(design._goal),
+        "goal": _goal_tree(design.goal),
         "norm": design.norm,
         "lower_bound": design.lower_bound,
         "tol": design.tol,
-        "remarks": design._remarks,
+        "remarks": design.remarks,
         "history": [list(step) for step in design.history],
         "basis": basis_tree(design.basis),
         "Q": _system_tree(Q) if isinstance(Q, System) else {"coefficients": Q.coefficients, "poles": _pairs(Q.poles)},
@@ -65,7 +66,7 @@ def design_tree(design: Design) -> Tree:
                 "upstream": part.upstream.tolist(),
                 "filter": _system_tree(part.system),
             }
-            for part in design._measured.filters
+            for part in design.measured.filters
         ],
     }
 
@@ -92,7 +93,6 @@ def design_from(tree: Tree) -> Design:
         _basis(tree["basis"]),
         tuple(Step(*step) for step in tree["history"]),
         tree["remarks"],
-        goal,
         found,
         _system(Q, dt) if "A" in Q else Expansion(Q["coefficients"], Q["poles"] @ [1, 1j], bool(dt)),
     )
@@ -100,15 +100,15 @@ def design_from(tree: Tree) -> Design:
 
 def _checked(problem: Problem, goal: Goal, filters: list[Filter], norm: float) -> Measured:
     # A constraint that was just met must not fail for rounding.
-    lenient = replace(goal, strict=False, tol=goal.tol * (1 + _SAME_NORM)) if isinstance(goal, Brief) else goal
+    lenient = replace(goal, strict=False, tol=goal.tol * (1 + _SAME_NORM)) if isinstance(goal, Specification) else goal
     found = measured(problem, lenient, filters)
-    if found is None or not passes(problem, lenient, found):
+    if found is None or not passes(problem, found):
         raise FailedCheck("its controller fails the check of stability, pattern and constraints")
-    P = problem._plant.P11
+    P = problem.plant.P11
     noise = _NOISE * (np.linalg.norm(P.D) + np.linalg.norm(np.abs(P.C) @ np.abs(P.B)))
     if not abs(found.value - norm) <= _SAME_NORM * norm + noise:
         raise FailedCheck(f"its controller gives the norm {found.value:.6g}, not {norm:.6g}")
-    return replace(found, value=norm)
+    return replace(found, goal=goal, value=norm)
 
 
 def _system_tree(system: System) -> Tree:
@@ -123,9 +123,9 @@ def _system(tree: Tree, dt: Timebase) -> System:
 
 
 def problem_tree(problem: Problem) -> Tree:
-    names = problem._names
+    names = problem.names
     signals = {"w": names.w, "u": names.u, "z": names.z, "y": names.y}
-    return {"P": _system_tree(problem._plant.system), "pattern": problem.pattern, "dt": problem.dt, **signals}
+    return {"P": _system_tree(problem.plant.system), "pattern": problem.pattern, "dt": problem.dt, **signals}
 
 
 def _problem(tree: Tree) -> Problem:
@@ -190,7 +190,7 @@ def _rule(tree: Tree, dt: Timebase) -> Cap | Limits:
 def _goal_tree(goal: Goal) -> Tree:
     if isinstance(goal, Norm):
         return {"norm": goal.name}
-    assert isinstance(goal, Brief)
+    assert isinstance(goal, Specification)
     return {
         "label": goal.label,
         "objective": _terms_tree(goal.objective),
@@ -204,4 +204,4 @@ def _goal(tree: Tree, dt: Timebase) -> Goal:
     if "norm" in tree:
         return Norm(tree["norm"])
     rules = tuple(_rule(rule, dt) for rule in tree["constraints"])
-    return Brief(tree["label"], _terms(tree["objective"], dt), rules, tree["tol"], tree["strict"])
+    return Specification(tree["label"], _terms(tree["objective"], dt), rules, tree["tol"], tree["strict"])

@@ -91,3 +91,11 @@ def loop_inverse(gain: Array) -> Array:
     if not abs(inverse.diagonal()).max() < _ILL_POSED:  # the diagonal does not depend on units
         raise np.linalg.LinAlgError("the algebraic loop has no solution")
     return inverse
+
+
+def fed_back(system: System) -> System:
+    """From y to u, for a system from (y, u) to u."""
+    m = system.shape[1] - system.shape[0]
+    loop, Bu = loop_inverse(system.D[:, m:]), system.B[:, m:]
+    C, D = loop @ system.C, loop @ system.D[:, :m]
+    return System(system.A + Bu @ C, system.B[:, :m] + Bu @ D, C, D, system.discrete)

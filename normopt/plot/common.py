@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,6 +15,9 @@ from normopt.errors import InvalidProblemError, listed
 from normopt.sweeps.table import Sweep, brief
 
 SIZE = (6.4, 4.2)
+
+# The keys of a dict are the labels.
+Designs: TypeAlias = Design | Iterable[Design] | Mapping[Any, Design] | Sweep
 
 
 def literal(text: object) -> str:

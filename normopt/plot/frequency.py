@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
+from normopt.convert import Signals
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
 from normopt.lti.arrays import Array
 from normopt.lti.domain import to_half_plane
 from normopt.lti.norms import telling_frequencies
-from normopt.plot.common import colours, labelled, legend, literal, one_axes, time_label
-from normopt.specs.brief import WHOLE_AXIS, Brief, Cap, Term
+from normopt.plot.common import Designs, colours, labelled, legend, literal, one_axes, time_label
 from normopt.specs.channel import Channel, in_radians, increasing, on_axis
-from normopt.synthesis.check import Norm
+from normopt.specs.goal import Norm
+from normopt.specs.specification import WHOLE_AXIS, Cap, Specification, Term
 
 # Singular values are drawn down to this share of the peak.
 _DEPTH = 1e-4
@@ -23,11 +25,11 @@ _DEPTH = 1e-4
 
 @guarded
 def singular_values(
-    designs: Any,
-    omega: Any = None,
+    designs: Designs,
+    omega: ArrayLike | None = None,
     *,
-    outputs: Any = None,
-    inputs: Any = None,
+    outputs: Signals = None,
+    inputs: Signals = None,
     largest_only: bool = False,
     time_unit: str = "s",
     ax: Any = None,
@@ -57,8 +59,8 @@ def singular_values(
     for (label, design), channel, colour in zip(named, channels, colours(len(named), axes), strict=True):
         dt = design.problem.dt
         own = omega[(omega > 0) & (omega * (dt or 0) <= np.pi * (1 + 1e-9))]
-        gains = np.linalg.svd(channel.of_loop(design._measured.loop).response(on_axis(own, dt)), compute_uv=False)
-        figures = f"{literal(design._goal.label)} {design.norm:.5g}, lower bound {design.lower_bound:.5g}"
+        gains = np.linalg.svd(channel.of_loop(design.measured.loop).response(on_axis(own, dt)), compute_uv=False)
+        figures = f"{literal(design.goal.label)} {design.norm:.5g}, lower bound {design.lower_bound:.5g}"
         axes.plot(own, gains[:, 0], color=colour, linewidth=2, label=": ".join(filter(None, [label, figures])))
         if not largest_only and gains.shape[1] > 1:
             axes.plot(own, gains[:, 1:], color=colour, linewidth=0.7, alpha=0.45)
@@ -77,7 +79,7 @@ def _frequencies(designs: list[Design]) -> Array:
     """A sweep past the poles, with every resonance."""
     found, ends = [], []
     for design in designs:
-        loop, dt = design._measured.loop, design.problem.dt
+        loop, dt = design.measured.loop, design.problem.dt
         speeds = abs(to_half_plane(loop.poles, loop.discrete)) if loop.order else np.ones(1)
         w = np.append(telling_frequencies(loop.poles, loop.discrete)[1:-1], [speeds.min() / 20, speeds.max() * 10])
         found.append(in_radians(w, dt))
@@ -93,10 +95,10 @@ def _is_gain_of(terms: tuple[Term, ...], channel: Channel) -> bool:
 
 
 def _levels(axes: Axes, design: Design, channel: Channel, omega: Array, colour: Any) -> None:
-    goal, dt, factor = design._goal, design.problem.dt, 0.0
-    if isinstance(goal, Norm) and goal.name == "hinf" and channel.is_whole(design._measured.loop.shape):
+    goal, dt, factor = design.goal, design.problem.dt, 0.0
+    if isinstance(goal, Norm) and goal.name == "hinf" and channel.is_whole(design.measured.loop.shape):
         factor = 1.0
-    if isinstance(goal, Brief):
+    if isinstance(goal, Specification):
         if _is_gain_of(goal.objective, channel) and goal.objective[0].band == WHOLE_AXIS:
             factor = goal.objective[0].factor
         for rule in goal.constraints:

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from normopt.convert import Signals
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
 from normopt.lti import simulation
 from normopt.lti.arrays import Array
 from normopt.lti.domain import margins
 from normopt.lti.system import System
-from normopt.plot.common import colours, labelled, literal, time_label
+from normopt.plot.common import Designs, colours, labelled, literal, time_label
 from normopt.plot.panels import arranged, finish
-from normopt.specs.brief import Brief, Limits
 from normopt.specs.channel import Channel, in_samples, increasing, read_signal
 from normopt.specs.envelopes import SteadyState, StepEnvelope
 from normopt.specs.norms import read_constraints
+from normopt.specs.specification import Limits, Specification
 
 _MOST_PANELS = 240
 _MOST_POINTS = 5000
@@ -30,11 +31,11 @@ _Response = Callable[[System, Array], Array]
 
 
 def step(
-    designs: Any,
+    designs: Designs,
     times: Any = None,
     *,
-    outputs: Any = None,
-    inputs: Any = None,
+    outputs: Signals = None,
+    inputs: Signals = None,
     envelope: Any = None,
     time_unit: str = "s",
     ax: Any = None,
@@ -61,11 +62,11 @@ def step(
 
 
 def impulse(
-    designs: Any,
+    designs: Designs,
     times: Any = None,
     *,
-    outputs: Any = None,
-    inputs: Any = None,
+    outputs: Signals = None,
+    inputs: Signals = None,
     envelope: Any = (),
     time_unit: str = "s",
     ax: Any = None,
@@ -80,12 +81,12 @@ def impulse(
 
 
 def disturbance(
-    designs: Any,
+    designs: Designs,
     times: Any,
     signal: Any,
     *,
-    outputs: Any = None,
-    inputs: Any = None,
+    outputs: Signals = None,
+    inputs: Signals = None,
     envelope: Any = (),
     time_unit: str = "s",
     ax: Any = None,
@@ -109,7 +110,7 @@ def disturbance(
     return _draw("Response", named, response, times, outputs, inputs, limits, time_unit, ax, summed=True)
 
 
-def _channels(named: list[tuple[str, Design]], outputs: Any, inputs: Any) -> list[Channel]:
+def _channels(named: list[tuple[str, Design]], outputs: Signals, inputs: Signals) -> list[Channel]:
     channels = [Channel.of(design.problem, outputs, inputs) for _, design in named]
     if len({(len(channel.rows), len(channel.columns)) for channel in channels}) > 1:
         raise InvalidProblemError("The designs' closed loops differ in size. Choose common outputs= and inputs=.")
@@ -125,8 +126,8 @@ def _own_limits(named: list[tuple[str, Design]]) -> list[_Envelope]:
     return [
         (rule, design)
         for _, design in named
-        if isinstance(design._goal, Brief)
-        for rule in design._goal.constraints
+        if isinstance(design.goal, Specification)
+        for rule in design.goal.constraints
         if isinstance(rule, Limits) and rule.name.startswith(("StepEnvelope", "SteadyState"))
     ]
 
@@ -138,7 +139,7 @@ def _limits(envelope: Any, design: Design) -> list[_Envelope]:
             raise InvalidProblemError(
                 f"{rule!r} is no limit over time. An envelope is a StepEnvelope or a SteadyState."
             )
-        found.append((rule._tied(design.problem).frozen(), design))
+        found.append((rule.tied(design.problem).frozen(), design))
     return found
 
 
@@ -160,7 +161,7 @@ def _times(end: float, design: Design) -> Array:
     if dt := design.problem.dt:
         count = int(end / dt + 1e-9)
         return dt * np.arange(0.0, count + 1, 1 + count // _MOST_POINTS)
-    poles = design._measured.loop.poles
+    poles = design.measured.loop.poles
     ringing = abs(poles.imag)[abs(poles.real) * end < 50].max(initial=0)
     even = np.linspace(0, end, int(np.clip(3 * ringing * end, 500, _MOST_POINTS)))
     return np.insert(even, 1, even[1] * np.geomspace(1e-3, 0.5, 8))  # for a transient that ends within one step
@@ -172,14 +173,14 @@ def _draw(
     named: list[tuple[str, Design]],
     response: _Response,
     times: Any,
-    outputs: Any,
-    inputs: Any,
+    outputs: Signals,
+    inputs: Signals,
     limits: list[_Envelope],
     time_unit: str,
     ax: Any,
     summed: bool = False,
 ) -> Any:
-    channels, names = _channels(named, outputs, inputs), named[0][1].problem._names
+    channels, names = _channels(named, outputs, inputs), named[0][1].problem.names
     designs = [design for _, design in named]
     rows, columns = [names.z[i] for i in channels[0].rows], [names.w[j] for j in channels[0].columns]
     if len(rows) * (1 if summed else len(columns)) > _MOST_PANELS:
@@ -187,7 +188,7 @@ def _draw(
             f"{len(rows)} outputs and {len(columns)} inputs are too many to read. Choose with outputs= and inputs=."
         )
     unit = time_label(designs, time_unit)
-    systems = [channel.of_loop(d._measured.loop) for channel, d in zip(channels, designs, strict=True)]
+    systems = [channel.of_loop(d.measured.loop) for channel, d in zip(channels, designs, strict=True)]
     if times is None:
         ends = [
             _settling_time(system, response) * (d.problem.dt or 1) for system, d in zip(systems, designs, strict=True)
@@ -224,7 +225,7 @@ def _draw(
 
 def _shade(panel: Axes, limits: list[_Envelope], output: str, sources: Sequence[str], end: float) -> None:
     for rule, design in limits:
-        names, channel = design.problem._names, rule.probe.channel
+        names, channel = design.problem.names, rule.probe.channel
         rows = [i for i, row in enumerate(channel.rows) if names.z[row] == output]
         columns = [j for j, column in enumerate(channel.columns) if names.w[column] in sources]
         times = np.array([end]) if rule.steady else rule.probe.points * (design.problem.dt or 1)

@@ -11,13 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from normopt.convert import is_system
+from normopt.convert import PatternLike, SystemLike, is_system
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded, listed
 from normopt.lti.arrays import Array
 from normopt.lti.graphs import closure, product
-from normopt.network import Network
-from normopt.plot.common import given_axes, labelled, literal, one_axes, tick_labels
+from normopt.paper.network import Network
+from normopt.plot.common import Designs, given_axes, labelled, literal, one_axes, tick_labels
 from normopt.problem import Problem
 from normopt.sparsity.patterns import missing_links, nonzero_gains, superset
 
@@ -32,7 +32,7 @@ _MOST_LABELLED_STATIONS = 30
 
 
 @guarded
-def patterns(subject: Any, pattern: Any = None, *, ax: Any = None) -> Any:
+def patterns(subject: SystemLike | Problem | Designs, pattern: PatternLike = None, *, ax: Any = None) -> Any:
     """The pattern of the plant beside that of the controller, with any links that break QI. Returns the figure.
 
     Parameters
@@ -50,9 +50,9 @@ def patterns(subject: Any, pattern: Any = None, *, ax: Any = None) -> Any:
         network = Network.read(subject, keep_states=True)
         cases = [("", network, network.pattern(pattern), None)]
     elif isinstance(subject, Problem):
-        cases = [("", _network(subject), subject.pattern, None)]
+        cases = [("", Network.of(subject), subject.pattern, None)]
     else:
-        cases = [(label, _network(d.problem), d.problem.pattern, d) for label, d in labelled(subject)]
+        cases = [(label, Network.of(d.problem), d.problem.pattern, d) for label, d in labelled(subject)]
     links = [nonzero_gains(network.balanced[0]) for _, network, _, _ in cases]
     panels = _panels(ax, len(cases) + 1, max(links[0].shape))
     if len(panels) > len(cases):
@@ -60,7 +60,7 @@ def patterns(subject: Any, pattern: Any = None, *, ax: Any = None) -> Any:
         _matrix(panels[0], 1 * links[0], network.measurements, network.controls, "Plant G")
     shown = set()
     for panel, own, (label, network, allowed, design) in zip(panels[-len(cases) :], links, cases, strict=True):
-        used = allowed if design is None else design._measured.K.wiring()
+        used = allowed if design is None else design.measured.K.wiring()
         cells = np.select([used, allowed, missing_links(own, allowed), superset(own, allowed)], [1, 2, 3, 4])
         title = label or ("Controller K: not QI" if (cells == 3).any() else "Controller K")
         _matrix(panel, cells, network.controls, network.measurements, title)
@@ -71,10 +71,6 @@ def patterns(subject: Any, pattern: Any = None, *, ax: Any = None) -> Any:
     elif max(shown) > 1:
         panels[-1].legend(handles=keys, loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small")
     return panels[0].figure
-
-
-def _network(problem: Problem) -> Network:
-    return Network(problem._plant.G, problem.dt, problem._names.u, problem._names.y)
 
 
 def _panels(ax: Any, count: int, size: int) -> list[Axes]:
@@ -98,7 +94,7 @@ def _matrix(ax: Axes, cells: Array, rows: Sequence[str], columns: Sequence[str],
     ax.set(xlabel="from", ylabel="to", title=title)
 
 
-def stations(designs: Any, *, ax: Any = None) -> Any:
+def stations(designs: Designs, *, ax: Any = None) -> Any:
     """The graph of stations, with a panel for each design. Returns the figure.
 
     A box gives a station's controls, its order, and the measurements that no station upstream of it reads. An arrow
@@ -125,7 +121,7 @@ def stations(designs: Any, *, ax: Any = None) -> Any:
 
 def _graph(design: Design) -> tuple[Array, Array]:
     """Which station directly follows which, and the length of the longest path to each."""
-    filters = design._measured.filters
+    filters = design.measured.filters
     owner = np.full(design.problem.ncon, -1)
     for k, part in enumerate(filters):
         owner[part.controls] = k
@@ -140,7 +136,7 @@ def _graph(design: Design) -> tuple[Array, Array]:
 
 
 def _draw_graph(ax: Axes, design: Design, edges: Array, depths: Array) -> None:
-    filters, names, x = design._measured.filters, design.problem._names, np.zeros(len(depths))
+    filters, names, x = design.measured.filters, design.problem.names, np.zeros(len(depths))
     for depth in np.unique(depths):
         level = sorted(np.flatnonzero(depths == depth), key=lambda k: x[edges[k]].mean() if depth else 0)
         x[level] = (np.arange(len(level)) + 0.5) / len(level)

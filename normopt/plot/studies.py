@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, listed
 from normopt.lti.arrays import Array
-from normopt.plot.common import colours, described, labelled, legend, literal, one_axes, tick_labels
+from normopt.plot.common import Designs, colours, described, labelled, legend, literal, one_axes, tick_labels
 from normopt.specs.norms import Objective
 from normopt.sweeps.grid import same
 from normopt.sweeps.table import Row, Sweep, brief
@@ -24,7 +24,7 @@ _FIGURES = ("norm", "lower_bound", "gap", "order")
 _WIDE = 50
 
 
-def convergence(designs: Any, *, gap: bool = False, ax: Any = None) -> Axes:
+def convergence(designs: Designs, *, gap: bool = False, ax: Any = None) -> Axes:
     """The norm and its lower bound against the size of the basis, from each design's `history`. Returns the axes.
 
     With `gap`, the gap between them on a logarithmic axis.
@@ -137,7 +137,7 @@ def heat_map(table: Sweep, x: str | None = None, y: str | None = None, value: An
     return axes
 
 
-def tradeoff(designs: Any, x: Any, y: Any = "norm", *, label: str | None = None, ax: Any = None) -> Axes:
+def tradeoff(designs: Designs, x: Any, y: Any = "norm", *, label: str | None = None, ax: Any = None) -> Axes:
     """One result against another. A line joins the front: the designs that no other beats in both. Returns the axes.
 
     `x` and `y` are chosen like `y` of `sweep`, except for "seconds", as in ``tradeoff(table, Hinf(), H2())``. A dict's
@@ -172,7 +172,7 @@ def _quantity(what: Any, designs: Sequence[Design]) -> tuple[str, Callable[[Desi
         raise InvalidProblemError(
             f"Cannot draw {what!r}. Choose one of {listed(_FIGURES)}, a norm such as Hinf(), or a function of a design."
         )
-    goals = {design._goal.label for design in designs}
+    goals = {design.goal.label for design in designs}
     name = goals.pop() if what == "norm" and len(goals) == 1 else what.replace("_", " ")
     return literal(name), lambda design: float(getattr(design, what))
 
@@ -189,7 +189,7 @@ def _varied(table: Sweep) -> dict[str, list[Any]]:
     """The distinct values of each parameter that has several, in the order of the grid."""
     if not isinstance(table, Sweep) or not len(table):
         raise InvalidProblemError(f"Expected the result of normopt.sweep with some points; got {table!r}.")
-    found: dict[str, list[Any]] = {name: [] for name in table._parameters}
+    found: dict[str, list[Any]] = {name: [] for name in table.parameters}
     for row in table:
         for name, levels in found.items():
             if _index(levels, row.point.get(name)) == len(levels):
@@ -202,9 +202,9 @@ def _index(levels: list[Any], value: Any) -> int:
 
 
 def _parameter(table: Sweep, name: str | None) -> str:
-    if name is None or name not in table._parameters:
+    if name is None or name not in table.parameters:
         cause = "Too few parameters vary" if name is None else f"{name!r} is not a parameter of the sweep"
-        raise InvalidProblemError(f"{cause}. Name each axis, from {listed(table._parameters)}.")
+        raise InvalidProblemError(f"{cause}. Name each axis, from {listed(table.parameters)}.")
     return name
 
 

@@ -1,1 +1,1 @@
-"""Samples of T1, T2, T3 and a basis in; coefficients and a lower bound out."""
+"""Samples of T1, T2, T3 and a basis in; coefficients and duals out."""

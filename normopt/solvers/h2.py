@@ -1,4 +1,4 @@
-"""The H2 problem: a least-squares QP, and a lower bound over controllers of every order."""
+"""The H2 problem: a least-squares QP."""
 
 from __future__ import annotations
 
@@ -108,20 +108,11 @@ class LeastSquares:
             X, residual, cost = X + length * direction, residual - length * image, cost - length * energy
         return X, False
 
-    def _slope(self, pulled: Array, spanning: Array) -> Array:
+    def slope(self, pulled: Array, spanning: Array) -> Array:
         """Samples of g, the stable part of ``pulled = T2* E T3*`` within the mask, given functions that span it."""
         return combine(spanning, moments(spanning * self.samples.weights[:, None], pulled)) * self.mask
 
     def with_slope_of(self, pulled: Array, spanning: Array) -> Array:
         """The E for which ``T2* E T3*`` is exactly the g of `pulled`, through the pseudo-inverses of T2 and T3."""
         white = self.whitening
-        return self.samples.T2 @ white.backward(white.forward(self._slope(pulled, spanning))) @ self.samples.T3
-
-    def excess(self, E: Array, spanning: Array) -> float:
-        """The most by which any stable Q in the mask, of any order, can lower ``||E||^2``.
-
-        ``||E + T2 Q T3||^2 = ||E||^2 + 2 <g, Q> + ||T2 Q T3||^2``, and completing the square at each frequency
-        leaves at least ``||E||^2 - ||a* g b*||^2``.
-        """
-        whitened = self.whitening.forward(self._slope(self.samples.pulled_back(E), spanning))
-        return self.samples.inner(whitened, whitened)
+        return self.samples.T2 @ white.backward(white.forward(self.slope(pulled, spanning))) @ self.samples.T3

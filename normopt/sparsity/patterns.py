@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from normopt.convert import is_listing, real_array, whole_number
+from normopt.convert import PatternLike, is_listing, real_array, whole_number
 from normopt.errors import InvalidProblemError, NotQuadraticallyInvariantError, listed
 from normopt.lti.arrays import Array
 from normopt.lti.graphs import closure, product
@@ -30,7 +30,7 @@ def read_binary(value: Any, name: str) -> Array:
     return array != 0
 
 
-def read_pattern(pattern: Any, ncon: int, nmeas: int) -> Array:
+def read_pattern(pattern: PatternLike, ncon: int, nmeas: int) -> Array:
     """A pattern as a Boolean array with a row for each control and a column for each measurement."""
     if pattern is None:
         return np.ones((ncon, nmeas), dtype=bool)
@@ -52,7 +52,7 @@ def read_sizes(sizes: Any, name: str) -> list[int]:
     return [whole_number(size, f"Each of {name}") for size in sizes]
 
 
-def block_pattern(blocks: Any, control_sizes: Sequence[int], measurement_sizes: Sequence[int]) -> Array:
+def block_pattern(blocks: PatternLike, control_sizes: Sequence[int], measurement_sizes: Sequence[int]) -> Array:
     """Expand a pattern on groups of signals into one on single signals.
 
     Parameters

@@ -23,7 +23,7 @@ from normopt.sparsity.patterns import missing_links, nonzero_gains, require_inva
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class StationBlock:
     """A station's signals, and the states ``W' x`` on which it acts (``W' V = I``)."""
 
     controls: Array
@@ -35,25 +35,25 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class StationGraph:
     """The stations of a balanced plant G under a pattern, upstream ones first."""
 
     G: System
     pattern: Array
-    groups: list[Group]
+    blocks: list[StationBlock]
     structural: bool  # whether the zeros of G show in its matrices; then each V selects states
 
     def fixed_modes(self, decay: float | None = None) -> Array:
         """The fixed modes; with `decay`, only those that lack this margin."""
         G = self.G
         if not self.structural:
-            modes = remaining_modes(G.A, [(group.V, group.W) for group in self.groups], G.discrete)
+            modes = remaining_modes(G.A, [(station.V, station.W) for station in self.blocks], G.discrete)
         else:
             free, found = np.ones(G.order, dtype=bool), []
-            for group in self.groups:
-                states = used_rows(group.V)
+            for station in self.blocks:
+                states = used_rows(station.V)
                 free &= ~states
-                own = G[group.measurements, group.controls].restricted(states)
+                own = G[station.measurements, station.controls].restricted(states)
                 if own.order > 1 or not (own.B.any() and own.C.any()):
                     found.append(hidden_modes(own))
             modes = np.concatenate([exact_modes(G.A[np.ix_(free, free)], G.discrete, abs(G.A).max(initial=0)), *found])
@@ -79,12 +79,12 @@ class Layout:
         )
 
 
-def find_layout(G: System, pattern: Array, controls: Sequence[str], measurements: Sequence[str]) -> Layout:
+def station_graph(G: System, pattern: Array, controls: Sequence[str], measurements: Sequence[str]) -> StationGraph:
     """The stations of a balanced plant. Raises if the pattern is not quadratically invariant."""
     clean, (p, m), eye = without_dust(G), pattern.shape, np.eye(G.order)
     if pattern.all() and pattern.size:
-        everything = Group(np.arange(p), np.arange(m), np.arange(m), np.arange(0), eye, eye)
-        return Layout(clean, pattern, [everything], structural=True)
+        everything = StationBlock(np.arange(p), np.arange(m), np.arange(m), np.arange(0), eye, eye)
+        return StationGraph(clean, pattern, [everything], structural=True)
     edges = clean.A != 0
     driven, seen = reached(edges, clean.B != 0), reached(edges.T, clean.C.T != 0)
     links = (clean.D != 0) | product(clean.C != 0, driven)
@@ -93,7 +93,7 @@ def find_layout(G: System, pattern: Array, controls: Sequence[str], measurements
         links = nonzero_gains(G)
         require_invariance(links, pattern, controls, measurements)
         modes = Modes.of(clean.A)
-    groups, feeds, active = [], product(pattern, links), used_rows(pattern)
+    blocks, feeds, active = [], product(pattern, links), used_rows(pattern)
     for nodes in components(two_by_two(np.zeros((p, p), bool), pattern, links, np.zeros((m, m), bool))):
         own, loop = nodes[nodes < p], nodes[nodes >= p] - p
         if not active[own].any():
@@ -104,5 +104,5 @@ def find_layout(G: System, pattern: Array, controls: Sequence[str], measurements
             V, W = modes.minimal(clean.B[:, own], clean.C[loop])
         upstream = feeds[own[0]] & active
         upstream[own] = False
-        groups.append(Group(own, loop, np.flatnonzero(pattern[own[0]]), np.flatnonzero(upstream), V, W))
-    return Layout(clean, pattern, groups, structural)
+        blocks.append(StationBlock(own, loop, np.flatnonzero(pattern[own[0]]), np.flatnonzero(upstream), V, W))
+    return StationGraph(clean, pattern, blocks, structural)

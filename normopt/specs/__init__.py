@@ -1,1 +1,1 @@
-"""Objectives and constraints on the closed loop: how each is written, measured, and stated in cvxpy."""
+"""Objectives and constraints on the closed loop: as written, and as measured."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from normopt.convert import Timebase, is_listing, is_system, read_weight, real_array, timebase
+from normopt.convert import Signals, Timebase, WeightLike, is_listing, is_system, read_weight, real_array, timebase
 from normopt.errors import InvalidProblemError, listed
 from normopt.lti import simulation
 from normopt.lti.arrays import Array
@@ -48,9 +48,11 @@ class Channel:
     weight: System | None = None
 
     @staticmethod
-    def of(problem: Problem, outputs: Any = None, inputs: Any = None, weight: Any = None) -> Channel:
-        rows = signal_indices(outputs, problem._names.z, "outputs of the closed loop")
-        channel = Channel(rows, signal_indices(inputs, problem._names.w, "inputs of the closed loop"))
+    def of(
+        problem: Problem, outputs: Signals = None, inputs: Signals = None, weight: WeightLike | None = None
+    ) -> Channel:
+        rows = signal_indices(outputs, problem.names.z, "outputs of the closed loop")
+        channel = Channel(rows, signal_indices(inputs, problem.names.w, "inputs of the closed loop"))
         if weight is None:
             return channel
         if is_system(weight):
@@ -61,6 +63,11 @@ class Channel:
     @property
     def poles(self) -> Array:
         return np.zeros(0, complex) if self.weight is None else self.weight.poles
+
+    @property
+    def height(self) -> int:
+        """The number of outputs after the weight."""
+        return len(self.rows) if self.weight is None or self.weight.shape == (1, 1) else self.weight.shape[0]
 
     def weighted(self, system: System) -> System:
         if self.weight is None:

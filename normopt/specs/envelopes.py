@@ -5,14 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from normopt.convert import positive_number, real_array
+from normopt.convert import Signals, positive_number, real_array
 from normopt.errors import InvalidProblemError
 from normopt.lti.arrays import Array
 from normopt.problem import Problem
-from normopt.specs.brief import Limits, is_expression
 from normopt.specs.channel import Channel, Probe, in_samples, increasing
 from normopt.specs.norms import Constraint, spelled
+from normopt.specs.specification import Limits, is_expression
 
 
 class StepEnvelope(Constraint):
@@ -29,7 +30,7 @@ class StepEnvelope(Constraint):
     """
 
     def __init__(
-        self, times: Any, lower: Any = None, upper: Any = None, outputs: Any = None, inputs: Any = None
+        self, times: ArrayLike, lower: Any = None, upper: Any = None, outputs: Signals = None, inputs: Signals = None
     ) -> None:
         if lower is None and upper is None:
             raise InvalidProblemError("A StepEnvelope needs a lower bound, an upper bound, or both.")
@@ -43,7 +44,7 @@ class StepEnvelope(Constraint):
 
     @staticmethod
     def overshoot(
-        times: Any, share: float, outputs: Any = None, inputs: Any = None, *, final: float = 1.0
+        times: ArrayLike, share: float, outputs: Signals = None, inputs: Signals = None, *, final: float = 1.0
     ) -> StepEnvelope:
         """The response never passes `final` by more than this share of it: 0.1 is ten percent."""
         share, final = float(real_array(share, "share")), float(real_array(final, "final"))
@@ -54,7 +55,13 @@ class StepEnvelope(Constraint):
 
     @staticmethod
     def settling(
-        times: Any, after: float, outputs: Any = None, inputs: Any = None, *, final: float = 1.0, band: float = 0.02
+        times: ArrayLike,
+        after: float,
+        outputs: Signals = None,
+        inputs: Signals = None,
+        *,
+        final: float = 1.0,
+        band: float = 0.02,
     ) -> StepEnvelope:
         """From the time `after` on, the response is within `band` of `final`: as a share of it, unless that is 0."""
         times, after = increasing(times, "times"), positive_number(after, "after")
@@ -65,7 +72,7 @@ class StepEnvelope(Constraint):
         return StepEnvelope(late, final - width, final + width, outputs, inputs)._called("settling", after)
 
     @staticmethod
-    def peak(times: Any, limit: Any, outputs: Any = None, inputs: Any = None) -> StepEnvelope:
+    def peak(times: ArrayLike, limit: Any, outputs: Signals = None, inputs: Signals = None) -> StepEnvelope:
         """The response stays within ``+-limit``. On a control among the outputs, this limits the peak effort."""
         if is_expression(limit):
             return StepEnvelope(times, -limit, limit, outputs, inputs)
@@ -76,7 +83,7 @@ class StepEnvelope(Constraint):
         self._name = spelled(f"StepEnvelope.{helper}", f"{figure:g}", outputs=self.outputs, inputs=self.inputs)
         return self
 
-    def _tied(self, problem: Problem) -> Limits:
+    def tied(self, problem: Problem) -> Limits:
         channel = Channel.of(problem, self.outputs, self.inputs)
         shape = len(channel.rows), len(channel.columns), len(self.times)
         lower, upper = (_spread(side, shape, self._name) for side in (self.lower, self.upper))
@@ -95,14 +102,14 @@ class SteadyState(Constraint):
     outputs, inputs : int, str or list of them, optional
     """
 
-    def __init__(self, gain: Any = 0.0, outputs: Any = None, inputs: Any = None) -> None:
+    def __init__(self, gain: ArrayLike = 0.0, outputs: Signals = None, inputs: Signals = None) -> None:
         self.gain, self.outputs, self.inputs = real_array(gain, "gain"), outputs, inputs
 
     def __repr__(self) -> str:
         gain = "..." if self.gain.ndim else f"{self.gain:g}"
         return spelled("SteadyState", gain, outputs=self.outputs, inputs=self.inputs)
 
-    def _tied(self, problem: Problem) -> Limits:
+    def tied(self, problem: Problem) -> Limits:
         channel = Channel.of(problem, self.outputs, self.inputs)
         gain = _spread(self.gain[..., None], (len(channel.rows), len(channel.columns), 1), repr(self))
         return Limits(repr(self), Probe("step", channel, np.array([np.inf])), gain, gain)

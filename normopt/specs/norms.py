@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from normopt.convert import is_listing, positive_number
+from normopt.convert import Signals, WeightLike, is_listing, positive_number
 from normopt.errors import InvalidProblemError
 from normopt.problem import Problem
-from normopt.specs.brief import Cap, Limits, Term, current, is_expression
 from normopt.specs.channel import Channel, on_axis
+from normopt.specs.specification import Cap, Limits, Term, current, is_expression
 
 
-def spelled(name: str, *arguments: str, outputs: Any, inputs: Any, weight: Any = None) -> str:
+def spelled(name: str, *arguments: str, outputs: Signals, inputs: Signals, weight: WeightLike | None = None) -> str:
     """A specification as it was written, in short."""
     chosen = {"outputs": outputs, "inputs": inputs}
     words = [
@@ -28,8 +28,8 @@ def spelled(name: str, *arguments: str, outputs: Any, inputs: Any, weight: Any =
 class _Written:
     factor: float
     kind: str
-    outputs: Any
-    inputs: Any
+    outputs: Signals
+    inputs: Signals
     weight: Any
 
     def __repr__(self) -> str:
@@ -48,17 +48,17 @@ class Objective:
     __array_ufunc__ = None  # so that a NumPy number times an objective comes here
 
     def __init__(self, parts: tuple[_Written, ...]) -> None:
-        self._parts = parts
+        self.parts = parts
 
     def __repr__(self) -> str:
-        return " + ".join(map(repr, self._parts))
+        return " + ".join(map(repr, self.parts))
 
     def __add__(self, other: Any) -> Objective:
         if isinstance(other, numbers.Real) and other == 0:  # as in sum()
             return self
         if not isinstance(other, Objective):
             raise InvalidProblemError(f"Only norms add to a norm; got {other!r}. For terms of your own, use Program.")
-        return Objective(self._parts + other._parts)
+        return Objective(self.parts + other.parts)
 
     __radd__ = __add__
 
@@ -67,7 +67,7 @@ class Objective:
             raise InvalidProblemError(
                 f"A norm can only be scaled by a number that is not negative, or it is not convex; got {factor!r}."
             )
-        return Objective(tuple(replace(part, factor=part.factor * float(factor)) for part in self._parts))
+        return Objective(tuple(replace(part, factor=part.factor * float(factor)) for part in self.parts))
 
     __rmul__ = __mul__
 
@@ -88,17 +88,21 @@ class Objective:
 
     __lt__, __gt__ = __le__, __ge__
 
-    def _tied(self, problem: Problem) -> tuple[Term, ...]:
-        terms = tuple(part.tied(problem) for part in self._parts if part.factor)
+    def tied(self, problem: Problem) -> tuple[Term, ...]:
+        terms = tuple(part.tied(problem) for part in self.parts if part.factor)
         if not terms:
             raise InvalidProblemError(f"{self!r} is zero for every controller. Give one norm a positive factor.")
         return terms
 
 
+# "h2", "hinf", or a sum of norms.
+ObjectiveLike: TypeAlias = Objective | str
+
+
 class _Norm(Objective):
     _kind: str
 
-    def __init__(self, outputs: Any = None, inputs: Any = None, *, weight: Any = None) -> None:
+    def __init__(self, outputs: Signals = None, inputs: Signals = None, *, weight: WeightLike | None = None) -> None:
         super().__init__((_Written(1.0, self._kind, outputs, inputs, weight),))
 
 
@@ -134,7 +138,7 @@ class Constraint:
     def __bool__(self) -> bool:
         raise InvalidProblemError("A constraint is neither true nor false. Pass it in constraints=[...].")
 
-    def _tied(self, problem: Problem) -> Cap | Limits:
+    def tied(self, problem: Problem) -> Cap | Limits:
         raise NotImplementedError
 
 
@@ -144,20 +148,18 @@ class NormBound(Constraint):
     def __init__(self, objective: Objective, level: Any) -> None:
         if is_expression(level) and (level.size != 1 or level.variables()):
             raise InvalidProblemError("A bound must be a number or a scalar cvxpy.Parameter. See Program.cost.")
-        self._objective = objective
-        self._level: Any = (
-            level if is_expression(level) else positive_number(level, "The bound on a norm", below=np.inf)
-        )
+        self.objective = objective
+        self.level: Any = level if is_expression(level) else positive_number(level, "The bound on a norm", below=np.inf)
 
     def _shown(self) -> str:
-        unset = is_expression(self._level) and self._level.value is None
-        return str(self._level) if unset else f"{float(current(self._level)):g}"
+        unset = is_expression(self.level) and self.level.value is None
+        return str(self.level) if unset else f"{float(current(self.level)):g}"
 
     def __repr__(self) -> str:
-        return f"{self._objective!r} <= {self._shown()}"
+        return f"{self.objective!r} <= {self._shown()}"
 
-    def _tied(self, problem: Problem) -> Cap:
-        return Cap(repr(self), self._objective._tied(problem), self._level)
+    def tied(self, problem: Problem) -> Cap:
+        return Cap(repr(self), self.objective.tied(problem), self.level)
 
 
 class GainMask(NormBound):
@@ -172,19 +174,27 @@ class GainMask(NormBound):
         As for `H2`. A weight gives the mask a slope.
     """
 
-    def __init__(self, band: Any, limit: Any, outputs: Any = None, inputs: Any = None, *, weight: Any = None) -> None:
+    def __init__(
+        self,
+        band: Any,
+        limit: Any,
+        outputs: Signals = None,
+        inputs: Signals = None,
+        *,
+        weight: WeightLike | None = None,
+    ) -> None:
         super().__init__(Hinf(outputs, inputs, weight=weight), limit)
         ends = list(band) if is_listing(band) else []
         if len(ends) != 2 or not all(isinstance(end, numbers.Real) for end in ends) or not 0 <= ends[0] <= ends[1]:
             raise InvalidProblemError(f"band must be (low, high) with 0 <= low <= high; got {band!r}.")
-        self._band = np.array(ends, dtype=float)
+        self.band = np.array(ends, dtype=float)
 
     def __repr__(self) -> str:
-        part, band = self._objective._parts[0], "({:g}, {:g})".format(*self._band)
+        part, band = self.objective.parts[0], "({:g}, {:g})".format(*self.band)
         return spelled("GainMask", band, self._shown(), outputs=part.outputs, inputs=part.inputs, weight=part.weight)
 
-    def _tied(self, problem: Problem) -> Cap:
-        cap, (low, high) = super()._tied(problem), on_axis(self._band, problem.dt)
+    def tied(self, problem: Problem) -> Cap:
+        cap, (low, high) = super().tied(problem), on_axis(self.band, problem.dt)
         return replace(cap, terms=(replace(cap.terms[0], band=(float(low), float(high))),))
 
 

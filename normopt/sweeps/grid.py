@@ -107,9 +107,9 @@ def _content(value: Any) -> Any:
     if isinstance(value, Problem):
         return problem_tree(value)
     if isinstance(value, Objective):
-        return [[part.factor, part.kind, part.outputs, part.inputs, part.weight] for part in value._parts]
+        return [[part.factor, part.kind, part.outputs, part.inputs, part.weight] for part in value.parts]
     if isinstance(value, NormBound):
-        return ["bound", value._objective, value._level, getattr(value, "_band", None)]
+        return ["bound", value.objective, value.level, getattr(value, "band", None)]
     if isinstance(value, StepEnvelope):
         return ["envelope", value.times, value.lower, value.upper, value.outputs, value.inputs]
     if isinstance(value, SteadyState):

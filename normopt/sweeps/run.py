@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from normopt.budget import progress_bar
-from normopt.convert import whole_number
+from normopt.convert import FilePath, whole_number
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, listed
 from normopt.files.checkpoint import Outcome, opened
@@ -27,7 +27,7 @@ def sweep(
     *,
     workers: int | None = None,
     executor: Executor | None = None,
-    checkpoint: Any = None,
+    checkpoint: FilePath | None = None,
     retry: bool = False,
     progress: bool | None = None,
 ) -> Sweep:

@@ -13,6 +13,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
+from normopt.convert import FilePath
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, listed
 from normopt.files.containers import as_path, replacing
@@ -73,7 +74,7 @@ class Sweep:
             return Sweep(self.rows[index]) if isinstance(index, slice) else self.rows[index]
         if index not in self._cells:
             raise InvalidProblemError(f"The sweep has no column {index!r}. It has {listed(self.columns, 30)}.")
-        return _array(self._cells[index], numeric=index not in self._parameters and index.split("_")[-1] != "error")
+        return _array(self._cells[index], numeric=index not in self.parameters and index.split("_")[-1] != "error")
 
     @property
     def points(self) -> list[dict[str, Any]]:
@@ -93,19 +94,19 @@ class Sweep:
 
     def where(self, /, **values: Any) -> Sweep:
         """The rows at which the named parameters have these values."""
-        if unknown := [name for name in values if name not in self._parameters]:
+        if unknown := [name for name in values if name not in self.parameters]:
             raise InvalidProblemError(
-                f"The sweep has no parameter {listed(unknown)}. It has {listed(self._parameters)}."
+                f"The sweep has no parameter {listed(unknown)}. It has {listed(self.parameters)}."
             )
         return Sweep(tuple(row for row in self if same(values, {name: row.point.get(name) for name in values})))
 
     @cached_property
-    def _parameters(self) -> tuple[str, ...]:
+    def parameters(self) -> tuple[str, ...]:
         return tuple({name: None for row in self.rows for name in row.point})
 
     @cached_property
     def _cells(self) -> dict[str, list[Any]]:
-        cells = {name: [row.point.get(name) for row in self.rows] for name in self._parameters}
+        cells = {name: [row.point.get(name) for row in self.rows] for name in self.parameters}
         for result in RESULTS:
             name = result
             while name in cells:
@@ -116,18 +117,18 @@ class Sweep:
     def __repr__(self) -> str:
         statuses = [row.status for row in self.rows]
         counts = ", ".join(f"{statuses.count(status)} {status}" for status in sorted(set(statuses)))
-        return f"<Sweep over {listed(self._parameters)}: {len(self)} points; {counts}>"
+        return f"<Sweep over {listed(self.parameters)}: {len(self)} points; {counts}>"
 
     def __str__(self) -> str:
         columns = []
         for name, values in self._cells.items():
-            digits = 2 if name in ("gap", "seconds") and name not in self._parameters else 6
+            digits = 2 if name in ("gap", "seconds") and name not in self.parameters else 6
             cells = [name, *(brief(value, digits) for value in values[:_MOST_PRINTED_ROWS])]
             columns += [[cell.ljust(max(map(len, cells))) for cell in cells]] if any(cells[1:]) else []
         more = [f"and {len(self) - _MOST_PRINTED_ROWS} more rows"] * (len(self) > _MOST_PRINTED_ROWS)
         return "\n".join(["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)] + more)
 
-    def to_csv(self, path: Any) -> None:
+    def to_csv(self, path: FilePath) -> None:
         """Write the table as UTF-8. Text that a spreadsheet would take for a formula gets an apostrophe in front."""
         text = io.StringIO()
         rows = [self.columns, *zip(*self._cells.values(), strict=True)]

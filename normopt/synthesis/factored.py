@@ -14,20 +14,19 @@ import numpy as np
 from normopt.basis.functions import Expansion, sample
 from normopt.basis.grid import quadrature
 from normopt.budget import Budget
-from normopt.convert import timebase
-from normopt.errors import InfeasibleError, InvalidProblemError
-from normopt.factorization import DCF, require_dcf
+from normopt.errors import InfeasibleError
 from normopt.lti.arrays import Array
-from normopt.lti.realization import minimal
 from normopt.lti.system import System
+from normopt.paper.factorization import DCF, factors_for, require_same_plant
 from normopt.solvers import generic
+from normopt.solvers.matching import ModelMatching
 from normopt.solvers.samples import Samples
 from normopt.synthesis import h2, hinf
-from normopt.synthesis.model import Candidate, Model, Options, Round, Space
-from normopt.synthesis.search import Progress, rounds
-from normopt.synthesis.setting import Setting
-from normopt.youla.affine import AffineLoop, ObserverLoop
-from normopt.youla.completion import SAME_PLANT, plant_mismatch
+from normopt.synthesis.balanced import BalancedProblem
+from normopt.synthesis.parametrize import Parametrization
+from normopt.synthesis.rounds import Candidate, Options, Progress, Round
+from normopt.synthesis.search import rounds
+from normopt.youla.affine import ObserverLoop
 from normopt.youla.equation import Change, has_pattern
 from normopt.youla.factors import Factors
 from normopt.youla.gains import stabilizing_gains
@@ -40,89 +39,67 @@ _CONSISTENT = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Factored:
-    setting: Setting
+    balanced: BalancedProblem
     dcf: DCF | None  # None stands for the library's own
     equality: bool
 
     @staticmethod
-    def of(setting: Setting, dcf: DCF | None, equality: bool) -> Factored:
+    def of(balanced: BalancedProblem, dcf: DCF | None, equality: bool) -> Factored:
         if dcf is not None:
-            timebase(**{"the problem": setting.problem.G, "dcf": require_dcf(dcf).G})
-            G, units, given = setting.problem._plant.G, setting.units, dcf._factors
-            if dcf._network.G.shape != G.shape:
-                raise InvalidProblemError(f"dcf is of a {dcf._network.G.shape} plant, but problem.G is {G.shape}.")
-            own = setting.dcf(*stabilizing_gains(setting.layout))._factors
-            own, given = (factors.scaled(units.controls, units.measurements) for factors in (own, given))
-            if (
-                plant_mismatch(own.factor("M"), own.factor("N"), given.factor("Mt"), given.factor("Nt"))
-                > 100 * SAME_PLANT
-            ):
-                raise InvalidProblemError(
-                    "dcf is not a factorization of this problem's plant. Build it from problem.G, which is -P22."
-                )
-        return Factored(setting, dcf, equality)
+            units, own = balanced.units, balanced.dcf(*stabilizing_gains(balanced.graph)).factors
+            require_same_plant(
+                factors_for(balanced.problem, dcf, units), own.scaled(units.controls, units.measurements)
+            )
+        return Factored(balanced, dcf, equality)
 
     @property
     def _given(self) -> Factors | None:
-        units = self.setting.units
-        return None if self.dcf is None else self.dcf._factors.scaled(units.controls, units.measurements)
+        units = self.balanced.units
+        return None if self.dcf is None else self.dcf.factors.scaled(units.controls, units.measurements)
 
-    def _own(self, model: Model) -> ObserverLoop:
-        """The model's loop with every channel of the plant, also those that have no link."""
-        setting = self.setting
+    def _own(self, youla: Parametrization) -> ObserverLoop:
+        """The loop with every channel of the plant, also those that have no link."""
+        balanced = self.balanced
         return ObserverLoop.of(
-            setting.units.applied(setting.problem._plant), *setting.wide_gains(model.loop.F, model.loop.L)
+            balanced.units.applied(balanced.problem.plant), *balanced.wide_gains(youla.loop.F, youla.loop.L)
         )
-
-    def _change(self, model: Model) -> Change:
-        """From the user's Q to the model's Qs, in balanced units."""
-        loop = self._own(model)
-        own = Factors.from_gains(loop.plant.G, loop.F, loop.L)
-        return Change(own, self._given or own)
-
-    def loop(self, model: Model) -> AffineLoop:
-        """T1, T2 and T3 for the user's Q, in balanced units."""
-        own, change = self._own(model), self._change(model)
-        if self.dcf is None:
-            return own
-        parts = own.T1 + own.T2 @ change.Q0 @ own.T3, own.T2 @ change.U, change.Ut @ own.T3
-        return AffineLoop(*(minimal(part, strict=True) for part in parts))
 
     def solves_directly(self, options: Options) -> bool:
         """Whether the basis spans the user's Q itself. Otherwise it spans Qs, and Q is worked out afterwards."""
         if self.equality:
             return True
         given = self._given
-        return options.poles is not None and given is not None and has_pattern(given, self.setting.problem.pattern)
+        return options.poles is not None and given is not None and has_pattern(given, self.balanced.problem.pattern)
 
-    def rounds(self, model: Model, norm: str, options: Options) -> Iterator[Round]:
+    def rounds(self, youla: Parametrization, norm: str, options: Options) -> Iterator[Round]:
         """One solve for the user's Q. The bound does not depend on the factorization, so the usual search gives it."""
-        change, pattern, setting = self._change(model), self.setting.problem.pattern, self.setting
+        own, given, pattern, balanced = self._own(youla), self._given, self.balanced.problem.pattern, self.balanced
+        change = Change(own.factors, given or own.factors)  # from the user's Q to Qs
         back, progress = change.reverse, Progress(options.tol, patience=2)
-        if model.space.regular or options.poles is None:
-            progress.settle(rounds(model, norm, replace(options, poles=None, solver=None)))
+        if youla.matching.regular or options.poles is None:
+            progress.settle(rounds(youla, norm, replace(options, poles=None, solver=None)))
         poles = options.poles
         if poles is None:
             assert progress.best is not None
             poles = np.concatenate([progress.best.Q.poles, *(part.poles for part in (back.Q0, back.U, back.Ut))])
-        constant = model.space.constant
+        constant = youla.matching.constant
         if constant is not None:
-            constant = back.Q0.D + back.U.D[:, setting.controls] @ constant @ back.Ut.D[setting.measurements]
-        space = Space(self.loop(model), pattern, constant, regular=False)
+            constant = back.Q0.D + back.U.D[:, balanced.controls] @ constant @ back.Ut.D[balanced.measurements]
+        matching = ModelMatching(own if given is None else own.in_terms_of(given), pattern, constant, regular=False)
         if self.equality:
             equations = _equations(change.source, pattern, constant, poles, options.budget)
-            space = replace(space, mask=np.ones_like(pattern), equations=equations)
+            matching = replace(matching, mask=np.ones_like(pattern), equations=equations)
             options = replace(options, solver=options.solver or generic.DEFAULT_SOLVER)
         Q, value = (
-            h2.solve(space, poles, options)[:2]
+            h2.solve(matching, poles, options)[:2]
             if norm == "h2"
-            else hinf.Fit.of(space, poles, options).polished(options)
+            else hinf.Fit.of(matching, poles, options).polished(options)
         )
-        yield Round(Candidate(model, self._as_own(change, Q), value, solved=Q), (progress.bound,))
+        yield Round(Candidate(youla, self._as_own(change, Q), value, solved=Q), (progress.bound,))
 
     def _as_own(self, change: Change, Q: Expansion) -> Expansion:
         """``Qs = Q0 + U Q Ut`` in functions that hold it exactly. What lies off the pattern is rounding, and goes."""
-        setting, parts = self.setting, (change.Q0, change.U, change.Ut)
+        balanced, parts = self.balanced, (change.Q0, change.U, change.Ut)
         poles = np.concatenate([Q.poles, *(part.poles for part in parts)])
 
         def response(frequencies: Array) -> Array:
@@ -131,19 +108,21 @@ class Factored:
 
         constant = change.Q0.D + change.U.D @ Q.coefficients[0] @ change.Ut.D
         Qs = Expansion.fitted(response, constant, poles, Q.discrete)
-        return replace(Qs, coefficients=Qs.coefficients[:, setting.controls][:, :, setting.measurements] * setting.mask)
+        return replace(
+            Qs, coefficients=Qs.coefficients[:, balanced.controls][:, :, balanced.measurements] * balanced.mask
+        )
 
     def result(self, candidate: Candidate) -> tuple[DCF, Expansion | System]:
         """The factorization that the design refers to, and its Q in the user's units."""
-        setting, units = self.setting, self.setting.units
-        own = setting.dcf(candidate.model.loop.F, candidate.model.loop.L)
+        balanced, units = self.balanced, self.balanced.units
+        own = balanced.dcf(candidate.youla.loop.F, candidate.youla.loop.L)
         if candidate.solved is not None:
             coefficients = units.controls[:, None] * candidate.solved.coefficients * units.measurements
             return self.dcf or own, replace(candidate.solved, coefficients=coefficients)
-        Qs = setting.widened(candidate.Q)
+        Qs = balanced.widened(candidate.Q)
         if self.dcf is None:
             return own, Qs
-        return self.dcf, Change(self.dcf._factors, own._factors).applied(
+        return self.dcf, Change(self.dcf.factors, own.factors).applied(
             Qs.realized() if isinstance(Qs, Expansion) else Qs
         )
 

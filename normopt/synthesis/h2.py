@@ -10,79 +10,82 @@ import numpy as np
 from normopt.basis.functions import Expansion, sample
 from normopt.basis.grid import quadrature
 from normopt.basis.poles import spread
+from normopt.bounds.bound import NO_BOUND, Bound
+from normopt.bounds.gradient import gradient_bound
 from normopt.lti.arrays import Array
 from normopt.solvers import generic
 from normopt.solvers.h2 import LeastSquares
+from normopt.solvers.matching import ModelMatching
 from normopt.solvers.samples import Samples, combine
-from normopt.synthesis.model import Candidate, Model, Options, Round, Space, basis_sizes
+from normopt.synthesis.parametrize import Parametrization
+from normopt.synthesis.rounds import Candidate, Options, Round, basis_sizes
 
 _FIRST_SIZE = 12
 # The share of the tolerance that an iterative solve may leave on the table.
 _SOLVE_SHARE = 0.002
 
 
-def rounds(model: Model, options: Options) -> Iterator[Round]:
+def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
     Q = None
-    for k, poles in enumerate(_bases(model, options) if options.poles is None else [options.poles]):
+    for k, poles in enumerate(_bases(youla, options) if options.poles is None else [options.poles]):
         # The bound can feel an unfinished solve far more than the norm does, so later rounds solve more exactly.
         tol = options.tol * (1e-4 if k > 1 or options.poles is not None else 1)
-        Q, value, bound = solve(model.space, poles, replace(options, tol=tol), model.zeros, Q)
-        lqg = model.centralized and model.space.regular and not len(poles)
-        yield Round(Candidate(model, Q, value, exact=lqg), (bound,))
+        Q, value, bound = solve(youla.matching, poles, replace(options, tol=tol), youla.zeros, Q)
+        lqg = youla.centralized and youla.matching.regular and not len(poles)
+        yield Round(Candidate(youla, Q, value, exact=lqg), (bound,))
 
 
-def _bases(model: Model, options: Options) -> Iterator[Array]:
-    discrete, candidates, poles = model.plant.discrete, model.natural_poles, np.zeros(0, complex)
-    if model.centralized:
+def _bases(youla: Parametrization, options: Options) -> Iterator[Array]:
+    discrete, candidates, poles = youla.plant.discrete, youla.natural_poles, np.zeros(0, complex)
+    if youla.centralized:
         yield poles  # under the LQG gains the optimal Q is a constant
     for k, size in enumerate(basis_sizes(_FIRST_SIZE)):
         if k == 2:
-            candidates = np.concatenate([candidates, model.local_poles(options.budget)])
+            candidates = np.concatenate([candidates, youla.local_poles(options.budget)])
         poles = spread(candidates, size, discrete, blur=0.05, start=poles)
         yield poles
 
 
 def solve(
-    space: Space, poles: Array, options: Options, zeros: Array | None = None, start: Expansion | None = None
-) -> tuple[Expansion, float, float]:
+    matching: ModelMatching, poles: Array, options: Options, zeros: Array | None = None, start: Expansion | None = None
+) -> tuple[Expansion, float, Bound]:
     """The best Q with these poles, its norm, and a lower bound over all Q (0 without the `zeros` of T2 and T3).
 
     `start` is the solution for the first few of the poles.
     """
-    discrete, budget = space.loop.discrete, options.budget
-    bounded = zeros is not None and space.regular
-    # The closed loop has the poles of Q and of the space. Its gradient pairs those with T2 and T3 once more.
-    spanning = np.concatenate([poles, space.poles])
-    grid = quadrature(np.concatenate([spanning, space.poles, zeros]) if bounded else spanning, discrete)
-    samples = space.sampled(*grid, budget)
+    discrete, budget = matching.loop.discrete, options.budget
+    bounded = zeros is not None and matching.regular
+    # The closed loop has the poles of Q and of T1, T2 and T3. Its gradient pairs those with T2 and T3 once more.
+    spanning = np.concatenate([poles, matching.poles])
+    grid = quadrature(np.concatenate([spanning, matching.poles, zeros]) if bounded else spanning, discrete)
+    samples = matching.sampled(*grid, budget)
     first, fixed = 0, []
-    if space.constant is not None:
-        first, fixed, samples = 1, [space.constant[None]], _strictly_proper(samples, space)
+    if matching.constant is not None:
+        first, fixed, samples = 1, [matching.constant[None]], _strictly_proper(samples, matching)
     functions = sample(poles, grid.frequencies, discrete)[:, first:]
-    problem = LeastSquares(samples, functions, space.mask, budget, space.regular)
+    problem = LeastSquares(samples, functions, matching.mask, budget, matching.regular)
     if not functions.size:
-        X = np.zeros((functions.shape[1], *space.mask.shape))
+        X = np.zeros((functions.shape[1], *matching.mask.shape))
     elif options.solver is not None:
-        X = generic.least_squares(problem, samples.T1, options.solver, space.equations)
+        X = generic.least_squares(problem, samples.T1, options.solver, matching.equations)
     else:
-        X, E = np.zeros((functions.shape[1], *space.mask.shape)), samples.T1
+        X, E = np.zeros((functions.shape[1], *matching.mask.shape)), samples.T1
         if start is not None:
             X[: len(start.coefficients) - first] = start.coefficients[first:]
             E = samples.closed_loop(combine(functions, X))
         X += problem.solve(E, 2 * _SOLVE_SHARE * options.tol)
     E = samples.closed_loop(combine(functions, X))
-    cost = samples.inner(E, E)
-    excess = problem.excess(E, sample(spanning, grid.frequencies, discrete)[:, first:]) if bounded else cost
+    bound = gradient_bound(problem, E, sample(spanning, grid.frequencies, discrete)[:, first:]) if bounded else NO_BOUND
     Q = Expansion(np.concatenate([*fixed, X]), poles, discrete)
-    return Q, float(np.sqrt(cost)), float(np.sqrt(max(cost - excess, 0)))
+    return Q, float(np.sqrt(samples.inner(E, E))), bound
 
 
-def _strictly_proper(samples: Samples, space: Space) -> Samples:
+def _strictly_proper(samples: Samples, matching: ModelMatching) -> Samples:
     """The samples with the constant term of Q moved into T1, less the feedthrough.
 
     That feedthrough is zero for the user's plant. On a regularized plant it is dropped from the cost.
     """
-    loop, constant = space.loop, space.constant
+    loop, constant = matching.loop, matching.constant
     assert constant is not None
     T1 = samples.closed_loop(constant) if constant.any() else samples.T1
     return Samples(T1 - (loop.T1.D + loop.T2.D @ constant @ loop.T3.D), samples.T2, samples.T3, samples.weights)

@@ -11,7 +11,10 @@ import numpy as np
 from normopt.basis.circle import Circle
 from normopt.basis.functions import Expansion, sample
 from normopt.basis.poles import ladder, spread
-from normopt.budget import Budget
+from normopt.bounds.bound import NO_BOUND, Bound
+from normopt.bounds.duality import dual_bound
+from normopt.bounds.pointwise import frequency_bounds, near_the_dual
+from normopt.bounds.relaxed import riccati_bound
 from normopt.lti.arrays import Array, largest_gains
 from normopt.lti.central import Unconstrained
 from normopt.lti.domain import to_half_plane
@@ -19,8 +22,9 @@ from normopt.lti.norms import between, hinf_norm, local_peaks
 from normopt.solvers import generic
 from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.hinf import Minimax, minimax, minimax_bytes
-from normopt.solvers.hinf_bound import annihilator, duality_bound, pointwise_bound, smoothed
-from normopt.synthesis.model import CLOSING_SHARE, Candidate, Model, Options, Round, Space, basis_sizes
+from normopt.solvers.matching import ModelMatching
+from normopt.synthesis.parametrize import Parametrization
+from normopt.synthesis.rounds import CLOSING_SHARE, Candidate, Options, Round, basis_sizes
 
 # Shares of the tolerance: for each solver's own gap, and for peaks between grid points.
 _SOLVE_SHARE = 0.1
@@ -28,68 +32,69 @@ _PEAK_SHARE = 0.15
 _MOST_EXCHANGES = 12
 
 
-def rounds(model: Model, options: Options) -> Iterator[Round]:
-    bounds, candidates = [0.0], model.natural_poles
-    if model.space.regular:
-        bound, central = _unconstrained(model, options)
+def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
+    matching, budget, bounds, candidates = youla.matching, options.budget, [NO_BOUND], youla.natural_poles
+    if matching.regular:
+        bound, central = _unconstrained(youla, options)
         bounds.append(bound)
         if central is not None:
             candidates = np.concatenate([candidates, central.Q.poles])
-            if model.centralized and options.poles is None and options.solver is None:
+            if youla.centralized and options.poles is None and options.solver is None:
                 yield Round(central, tuple(bounds))
-    probed: dict[float, float] = {}
+    pointwise = frequency_bounds(matching, _SOLVE_SHARE * options.tol / 2, budget)
     fits: list[Fit] = []
-    for poles in _bases(model, candidates, options) if options.poles is None else [options.poles]:
-        fit = Fit.of(model.space, poles, options)
-        goal = fit.solution.peak / (1 + (CLOSING_SHARE - _PEAK_SHARE) * options.tol)
-        dual = _dual_bound(model, fit, goal, options.budget) if model.space.regular and max(bounds) < goal else 0.0
-        bounds.append(dual)
-        if model.space.regular and max(bounds) < goal:
-            bounds.append(_single_frequency_bound(model.space, fit, goal, probed, options))
+    for poles in _bases(youla, candidates, options) if options.poles is None else [options.poles]:
+        fit, trend = Fit.of(matching, poles, options), 0.0
+        enough, dual = fit.solution.peak / (1 + (CLOSING_SHARE - _PEAK_SHARE) * options.tol), fit.solution.dual
+        if matching.regular and max(bounds).value < enough:
+            Q = fit.expansion(fit.solution)
+            bounds.append(dual_bound(matching, youla.zeros, fit.circle, fit.frequencies, dual, Q, enough, budget))
+            trend = bounds[-1].value
+        if matching.regular and max(bounds).value < enough:
+            bounds.append(near_the_dual(pointwise, fit.frequencies, dual, enough))
         # While the bound is far off, a larger basis is needed anyway, and brings a finer grid with it.
-        near = max(bounds) * (1 + 3 * options.tol) >= fit.solution.peak
+        near = max(bounds).value * (1 + 3 * options.tol) >= fit.solution.peak
         Q, value = fit.polished(options, _MOST_EXCHANGES if near or options.poles is not None else 1)
-        yield Round(
-            Candidate(model, Q, value), tuple(bounds), dual, partial(_simpler, model, fits, max(bounds), options)
-        )
+        simpler = partial(_simpler, youla, fits, max(bounds).value, options)
+        yield Round(Candidate(youla, Q, value), tuple(bounds), trend, simpler)
         fits = [*fits, fit]
 
 
-def _simpler(model: Model, fits: list[Fit], bound: float, options: Options, most: float) -> Candidate | None:
+def _simpler(youla: Parametrization, fits: list[Fit], bound: float, options: Options, most: float) -> Candidate | None:
     """The first solution with at most so many poles that is close enough to the bound, now that this is known."""
     enough = bound * (1 + CLOSING_SHARE * options.tol)
     for fit in fits:
         if len(fit.poles) <= most and fit.solution.peak <= enough:
             Q, value = fit.polished(options)
             if value <= enough:
-                return Candidate(model, Q, value)
+                return Candidate(youla, Q, value)
     return None
 
 
-def _bases(model: Model, candidates: Array, options: Options) -> Iterator[Array]:
-    discrete, poles = model.plant.discrete, np.zeros(0, complex)
-    speeds = abs(to_half_plane(model.natural_poles, discrete))
+def _bases(youla: Parametrization, candidates: Array, options: Options) -> Iterator[Array]:
+    discrete, poles = youla.plant.discrete, np.zeros(0, complex)
+    speeds = abs(to_half_plane(youla.natural_poles, discrete))
     for k, size in enumerate(basis_sizes(8 + 2 * int(np.log10(speeds.max() / speeds.min())))):
         if k == 1:
-            candidates = np.concatenate([candidates, ladder(model.natural_poles, discrete, 3, 1, 30)])
+            candidates = np.concatenate([candidates, ladder(youla.natural_poles, discrete, 3, 1, 30)])
         if k == 2:
-            candidates = np.concatenate([candidates, model.local_poles(options.budget)])
+            candidates = np.concatenate([candidates, youla.local_poles(options.budget)])
         poles = spread(candidates, size, discrete, blur=0.1, start=poles)
         yield poles
 
 
-def _unconstrained(model: Model, options: Options) -> tuple[float, Candidate | None]:
+def _unconstrained(youla: Parametrization, options: Options) -> tuple[Bound, Candidate | None]:
     """The optimum with no pattern, from below, and the central controller just above it."""
-    problem, plant = Unconstrained.of(model.plant), model.plant
-    start = hinf_norm(model.loop.T1).gain
-    bound, level = problem.bracket(1.01 * start, _SOLVE_SHARE * options.tol, options.budget.tick)
+    problem, plant = Unconstrained.of(youla.plant), youla.plant
+    start = hinf_norm(youla.loop.T1).gain
+    bound, level = riccati_bound(problem, 1.01 * start, _SOLVE_SHARE * options.tol, options.budget)
     # Close to the optimum the central controller has a very fast pole, so it stays as far off as it may.
-    for slack in (0.5 * options.tol, 0.01, 0.1) if model.centralized else (0.01,):
+    for slack in (0.5 * options.tol, 0.01, 0.1) if youla.centralized else (0.01,):
         try:
             K = problem.controller(level * (1 + slack))
             if K is not None and (loop := plant.close(K)).is_stable():
-                value = hinf_norm(loop).gain if model.centralized else np.inf
-                return bound, Candidate(model, model.factors.parameter(K), value, K)
+                value = hinf_norm(loop).gain if youla.centralized else np.inf
+                return bound, Candidate(youla, youla.loop.factors.parameter(K), value, K)
         except np.linalg.LinAlgError:
             continue  # the basis search that follows does not need it
     return bound, None
@@ -99,33 +104,34 @@ def _unconstrained(model: Model, options: Options) -> tuple[float, Candidate | N
 class Fit:
     """The solution in one basis on its own quadrature grid, where the dual varies smoothly."""
 
-    space: Space
+    matching: ModelMatching
     poles: Array
     circle: Circle
     frequencies: Array
     solution: Minimax
 
     @staticmethod
-    def of(space: Space, poles: Array, options: Options) -> Fit:
-        discrete, budget = space.loop.discrete, options.budget
+    def of(matching: ModelMatching, poles: Array, options: Options) -> Fit:
+        discrete, budget = matching.loop.discrete, options.budget
         count = len(poles) + 1
         budget.reserve(
-            minimax_bytes(2 * count, count, int(space.mask.sum()), sum(space.loop.T1.shape)), "The H-infinity problem"
+            minimax_bytes(2 * count, count, int(matching.mask.sum()), sum(matching.loop.T1.shape)),
+            "The H-infinity problem",
         )
-        circle = Circle.around(np.concatenate([poles, space.poles]), discrete)
-        grid = circle.grid(poles, poles, spread(space.poles, max(len(poles), 6), discrete, blur=0.1))
-        samples, functions = space.sampled(*grid, budget), sample(poles, grid.frequencies, discrete)
+        circle = Circle.around(np.concatenate([poles, matching.poles]), discrete)
+        grid = circle.grid(poles, poles, spread(matching.poles, max(len(poles), 6), discrete, blur=0.1))
+        samples, functions = matching.sampled(*grid, budget), sample(poles, grid.frequencies, discrete)
         even = replace(samples, weights=np.ones(len(grid.weights)))
-        start = LeastSquares(even, functions, space.mask, budget, regular=False).solve(samples.T1, 0.0)
-        return Fit(space, poles, circle, grid.frequencies, _solve(space, poles, grid.frequencies, start, options))
+        start = LeastSquares(even, functions, matching.mask, budget, regular=False).solve(samples.T1, 0.0)
+        return Fit(matching, poles, circle, grid.frequencies, _solve(matching, poles, grid.frequencies, start, options))
 
     def expansion(self, solution: Minimax) -> Expansion:
-        return Expansion(solution.coefficients, self.poles, self.space.loop.discrete)
+        return Expansion(solution.coefficients, self.poles, self.matching.loop.discrete)
 
     def polished(self, options: Options, exchanges: int = _MOST_EXCHANGES) -> tuple[Expansion, float]:
         """Q and its peak, after the peaks that the grid missed were added to it, at most `exchanges` times."""
-        space, frequencies, solution = self.space, self.frequencies, self.solution
-        scan = np.unique(np.concatenate([[0, np.inf], frequencies, self.circle.grid(space.poles).frequencies]))
+        matching, frequencies, solution = self.matching, self.frequencies, self.solution
+        scan = np.unique(np.concatenate([[0, np.inf], frequencies, self.circle.grid(matching.poles).frequencies]))
         for _ in range(2):
             scan = np.unique(np.concatenate([scan, between(scan)]))
         best: tuple[Expansion, float] | None = None
@@ -133,7 +139,7 @@ class Fit:
             Q = self.expansion(solution)
 
             def gains(at: Array, Q: Expansion = Q) -> Array:
-                return largest_gains(space.sampled(at, None, options.budget).closed_loop(Q.response(at)))
+                return largest_gains(matching.sampled(at, None, options.budget).closed_loop(Q.response(at)))
 
             allowed = solution.peak * (1 + _PEAK_SHARE * options.tol)
             peaks, heights = local_peaks(gains, scan, solution.peak * (1 + 0.1 * _PEAK_SHARE * options.tol))
@@ -142,55 +148,14 @@ class Fit:
             if value <= allowed or not left:
                 break
             frequencies = np.unique(np.concatenate([frequencies, peaks]))
-            solution = _solve(space, self.poles, frequencies, solution.coefficients, options)
+            solution = _solve(matching, self.poles, frequencies, solution.coefficients, options)
         assert best is not None
         return best
 
 
-def _solve(space: Space, poles: Array, frequencies: Array, start: Array, options: Options) -> Minimax:
-    samples = space.sampled(frequencies, None, options.budget)
-    functions = sample(poles, frequencies, space.loop.discrete)
+def _solve(matching: ModelMatching, poles: Array, frequencies: Array, start: Array, options: Options) -> Minimax:
+    samples = matching.sampled(frequencies, None, options.budget)
+    functions = sample(poles, frequencies, matching.loop.discrete)
     if options.solver is None:
-        return minimax(samples, functions, space.mask, start, _SOLVE_SHARE * options.tol, options.budget)
-    return generic.minimax(samples, functions, space.mask, start, options.budget, options.solver, space.equations)
-
-
-def _dual_bound(model: Model, fit: Fit, goal: float, budget: Budget) -> float:
-    """The bound from the solver's dual, smoothed to the order of the basis and, if that falls short, a higher one."""
-    space, circle, discrete = model.space, fit.circle, model.plant.discrete
-    longer = np.concatenate([fit.poles, spread(space.poles, max(len(fit.poles), 6) // 2, discrete, blur=0.1)])
-    moving = np.concatenate([longer, model.zeros])
-    spanning = np.concatenate([moving, space.poles])
-    # Exact for the pairing of Psi, which has poles on both sides, with T2 Q T3 for Q in `spanning`.
-    grid = circle.grid(longer, spanning, space.poles)
-    at, samples = grid.frequencies, space.sampled(*grid, budget)
-    E = samples.closed_loop(fit.expansion(fit.solution).response(at))
-    projection, best = LeastSquares(samples, circle.functions(moving, at), space.mask, budget), 0.0
-    for poles in (fit.poles, longer):
-        guess = smoothed(fit.solution.dual, circle.functions(poles, fit.frequencies), circle.functions(poles, at))
-        Psi = annihilator(guess, projection, circle.functions(spanning, at))
-        if (best := max(best, duality_bound(Psi, E, grid.weights))) >= goal:
-            break
-    return best
-
-
-def _single_frequency_bound(space: Space, fit: Fit, goal: float, known: dict[float, float], options: Options) -> float:
-    """The best pointwise bound at the ends of the axis and near the heaviest dual. `known` holds earlier ones."""
-
-    def bound(frequency: float) -> float:
-        if frequency not in known:
-            point = space.sampled(np.array([frequency]), None, options.budget)
-            known[frequency] = pointwise_bound(point, space.mask, _SOLVE_SHARE * options.tol / 2, options.budget)
-        return known[frequency]
-
-    k = int(np.linalg.norm(fit.solution.dual, axis=(1, 2)).argmax())
-    low, middle, high = np.concatenate([[0], fit.frequencies, [4 * fit.frequencies[-1] + 1]])[k : k + 3]
-    if max(bound(0.0), bound(np.inf)) < goal and bound(middle) > 0.9 * goal:
-        for _ in range(8):  # a golden-section search, which ends as soon as the bound is good enough
-            if max(known.values()) >= goal:
-                break
-            trial = middle + 0.382 * (high - middle if high - middle > middle - low else low - middle)
-            if bound(trial) > bound(middle):
-                middle, trial = trial, middle
-            low, high = (trial, high) if trial < middle else (low, trial)
-    return max(known.values())
+        return minimax(samples, functions, matching.mask, start, _SOLVE_SHARE * options.tol, options.budget)
+    return generic.minimax(samples, functions, matching.mask, start, options.budget, options.solver, matching.equations)

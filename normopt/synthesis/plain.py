@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from normopt.basis.families import Basis, Ritz
 from normopt.basis.functions import Expansion
-from normopt.budget import OutOfTime
+from normopt.bounds.bound import Bound
 from normopt.design import Design
-from normopt.errors import SolverError
-from normopt.factorization import DCF
+from normopt.lti.singular import defects, described
+from normopt.paper.factorization import DCF
 from normopt.problem import Problem
+from normopt.specs.goal import Norm
 from normopt.synthesis import regularize
-from normopt.synthesis.check import Norm
+from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.factored import Factored
-from normopt.synthesis.model import Candidate, Model, Options
-from normopt.synthesis.search import Ledger, rounds
-from normopt.synthesis.setting import Setting
-from normopt.synthesis.singular import defects, described
+from normopt.synthesis.findings import Kept, Search, Solution, keep_best
+from normopt.synthesis.parametrize import Parametrization, parametrized
+from normopt.synthesis.realize import Realizer
+from normopt.synthesis.rounds import Candidate, Options
+from normopt.synthesis.search import pursue, rounds
 
 DEFAULT_TOL = {"h2": 1e-6, "hinf": 1e-3}
 # A singular problem pays for each further digit with faster poles, so it goes no further than this unless asked.
@@ -39,83 +39,57 @@ def norm_design(
     dcf: DCF | None = None,
     equality: bool = False,
 ) -> Design:
-    ledger = Ledger(Setting.of(problem), Norm(norm), options)
-    factored = Factored.of(ledger.setting, dcf, equality) if dcf is not None or equality else None
-    with within_time(ledger):
-        _search(ledger, norm, factored, asked_tol or max(options.tol, _SINGULAR_TOL))
-    return assemble(ledger, basis, factored)
+    balanced = BalancedProblem.of(problem)
+    factored = Factored.of(balanced, dcf, equality) if dcf is not None or equality else None
+    search = _search(balanced, norm, options, factored, asked_tol or max(options.tol, _SINGULAR_TOL))
+    return assemble(keep_best(search, options.budget), balanced, options.tol, basis, factored)
 
 
-@contextmanager
-def within_time(ledger: Ledger) -> Iterator[None]:
-    """End the work when the time is up, with the best checked design so far."""
-    try:
-        yield
-    except OutOfTime:
-        seconds = ledger.options.budget.seconds
-        if ledger.best is None:
-            raise SolverError(f"No controller was checked within time_limit={seconds:g} s. Allow more time.") from None
-        ledger.remarks.append(f"The time limit of {seconds:g} s was reached.")
-
-
-def _search(ledger: Ledger, norm: str, factored: Factored | None, singular_tol: float) -> None:
-    setting, options = ledger.setting, ledger.options
-    constant = setting.cancelling_constant() if norm == "h2" and not setting.plant.discrete else None
-
+def _search(
+    balanced: BalancedProblem, norm: str, options: Options, factored: Factored | None, singular_tol: float
+) -> Search:
     # Parametrize: a factorization that has the pattern, and the closed loop as T1 + T2 Q T3.
-    causes = defects(setting.plant)
-    model = parametrized(setting, constant, regular=not any(causes))
-    small = norm == "hinf" and setting.mask.sum() <= _THOROUGH_LINKS
-    ledger.thorough = small or model.centralized or not model.space.regular
-    if options.budget.seconds is not None or not setting.mask.size:
-        first = Candidate(model, _static(model), np.inf)
-        ledger.offer(ledger.shortener(first).faithful(options.tol), first)
-    if not setting.mask.size:
-        ledger.bounds += [ledger.best[0].value] if ledger.best else []  # with no link, K = 0 is the only controller
+    constant = balanced.cancelling_constant() if norm == "h2" and not balanced.plant.discrete else None
+    causes = defects(balanced.plant)
+    youla = parametrized(balanced, constant, regular=not any(causes))
+    regular, fixed_basis = youla.matching.regular, options.poles is not None
+    thorough = (norm == "hinf" and balanced.mask.sum() <= _THOROUGH_LINKS) or youla.centralized or not regular
+    realizer, first = Realizer(balanced, Norm(norm), options.tol, options.budget, thorough), _static(youla)
+    if not balanced.mask.size:
+        if design := realizer.shortener(first).faithful(options.tol):
+            yield from (Solution(design, first), Bound(design.value, "there being no other controller"))
         return
+    yield from realizer.standby(first)
 
-    # Solve, bound, realize and check, in rounds.
-    if not model.space.regular:
-        ledger.remarks.append(f"The problem is singular: {described(*causes)}.")
-        regularize.prove_bounds(ledger, model, norm, causes, singular_tol)
+    # Solve and bound in rounds; realize and check what they find.
+    bounds = []
+    if not regular:
+        yield f"The problem is singular: {described(*causes)}."
+        for bound in regularize.singular_bounds(youla, norm, causes, replace(options, tol=singular_tol)):
+            bounds.append(bound.scaled(balanced.units.gain))
+            yield bounds[-1]
     if factored is not None and factored.solves_directly(options):
-        ledger.pursue(factored.rounds(model, norm, options))
-    elif model.space.regular or options.poles is not None:
-        ledger.pursue(rounds(model, norm, options))
+        yield from pursue(factored.rounds(youla, norm, options), realizer, bounds, fixed_basis)
+    elif regular or fixed_basis:
+        yield from pursue(rounds(youla, norm, options), realizer, bounds, fixed_basis)
     else:
-        regularize.descend(ledger, model, norm, causes, singular_tol)
+        yield from regularize.descend(youla, norm, causes, replace(realizer, tol=singular_tol), options, bounds)
 
 
-def parametrized(setting: Setting, constant: Any, regular: bool) -> Model:
-    """The model of a setting. One whose Riccati equations are too ill-conditioned to solve counts as singular."""
-    if regular and setting.mask.size:
-        try:
-            return Model.of(setting.plant, setting.layout, constant, regular=True)
-        except np.linalg.LinAlgError:
-            pass  # the design's message reports it
-    return Model.of(setting.plant, setting.layout, constant, regular=False)
+def _static(youla: Parametrization) -> Candidate:
+    matching = youla.matching
+    constant = np.zeros(matching.mask.shape) if matching.constant is None else matching.constant
+    return Candidate(youla, Expansion(constant[None], np.zeros(0, complex), youla.plant.discrete), np.inf)
 
 
-def _static(model: Model) -> Expansion:
-    constant = np.zeros(model.space.mask.shape) if model.space.constant is None else model.space.constant
-    return Expansion(constant[None], np.zeros(0, complex), model.plant.discrete)
-
-
-def assemble(ledger: Ledger, basis: Basis | None, factored: Factored | None = None) -> Design:
+def assemble(
+    kept: Kept, balanced: BalancedProblem, tol: float, basis: Basis | None, factored: Factored | None = None
+) -> Design:
     """The design in the user's terms."""
-    if ledger.best is None:
-        raise SolverError(
-            f"No controller passed the final check. {' '.join(ledger.remarks)} Try a larger tol, or add a small "
-            "penalty on every control and a small noise on every measurement."
-        )
-    (design, candidate), setting, problem = ledger.best, ledger.setting, ledger.setting.problem
-    solved = candidate.solved or candidate.Q
+    design, candidate = kept.solution.measured, kept.solution.candidate
     if factored is None:
-        dcf, Q = setting.dcf(candidate.model.loop.F, candidate.model.loop.L), setting.widened(candidate.Q)
+        dcf, Q = balanced.dcf(candidate.youla.loop.F, candidate.youla.loop.L), balanced.widened(candidate.Q)
     else:
         dcf, Q = factored.result(candidate)
-    history = tuple(step._replace(lower_bound=min(step.lower_bound, design.value)) for step in ledger.history)
-    bound, remarks = ledger.bound(design.value), " ".join(ledger.remarks)
-    return Design(
-        problem, bound, ledger.options.tol, dcf, basis or Ritz(solved.poles), history, remarks, ledger.goal, design, Q
-    )
+    basis = basis or Ritz((candidate.solved or candidate.Q).poles)
+    return Design(balanced.problem, kept.bound.value, tol, dcf, basis, kept.history, kept.remarks, design, Q)

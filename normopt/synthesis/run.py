@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 from normopt.basis.families import Basis, require_basis, stable_poles
 from normopt.budget import MEMORY_LIMIT, PLANT_BYTES, Budget, one_thread, progress_bar
 from normopt.convert import positive_number
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
-from normopt.factorization import DCF
+from normopt.paper.factorization import DCF
 from normopt.problem import Problem, require_problem
 from normopt.solvers import generic
-from normopt.specs.brief import Brief
-from normopt.specs.norms import read_constraints, read_objective
-from normopt.synthesis.model import Options
+from normopt.specs.norms import Constraint, ObjectiveLike, read_constraints, read_objective
+from normopt.specs.specification import Specification
 from normopt.synthesis.plain import DEFAULT_TOL, norm_design
+from normopt.synthesis.rounds import Options
 
 # Up to this many links, the matrices are too small for BLAS threads to pay.
 _THREADED_LINKS = {"h2": 5000, "hinf": 150}
@@ -25,14 +24,14 @@ _THREADED_LINKS = {"h2": 5000, "hinf": 150}
 @guarded
 def synthesize(
     problem: Problem,
-    norm: Any,
+    norm: ObjectiveLike,
     *,
     tol: float | None = None,
     basis: Basis | None = None,
     solver: str | None = None,
     dcf: DCF | None = None,
     sparsity: str = "eliminate",
-    constraints: Iterable[Any] = (),
+    constraints: Iterable[Constraint] = (),
     time_limit: float | None = None,
     memory_limit: float = MEMORY_LIMIT,
     progress: bool | None = None,
@@ -76,11 +75,11 @@ def synthesize(
     require_problem(problem)
     objective = read_objective(norm)
     terms, rules = (
-        objective._tied(problem),
-        tuple(rule._tied(problem).frozen() for rule in read_constraints(constraints)),
+        objective.tied(problem),
+        tuple(rule.tied(problem).frozen() for rule in read_constraints(constraints)),
     )
     name = "h2" if not rules and [term.norm for term in terms] == ["h2"] else "hinf"
-    whole = terms[0].channel.is_whole((problem._plant.nz, problem._plant.nw))
+    whole = terms[0].channel.is_whole((problem.plant.nz, problem.plant.nw))
     plain = whole and not rules and [(term.factor, term.norm) for term in terms] == [(1, name)]
     if sparsity not in ("eliminate", "equality"):
         raise InvalidProblemError(f'sparsity must be "eliminate" or "equality"; got {sparsity!r}.')
@@ -97,12 +96,12 @@ def synthesize(
             return norm_design(problem, name, options, tol, basis, dcf, equality=sparsity == "equality")
         from normopt.synthesis.specified import specified_design  # it imports cvxpy
 
-        return specified_design(problem, Brief(repr(objective), terms, rules, options.tol), options, basis, dcf)
+        return specified_design(problem, Specification(repr(objective), terms, rules, options.tol), options, basis, dcf)
 
 
 def read_options(problem: Problem, tol: float, basis: Basis | None, solver: str | None, budget: Budget) -> Options:
     """Check the arguments, and refuse at once what cannot fit in memory."""
-    plant, poles = problem._plant, None
+    plant, poles = problem.plant, None
     budget.reserve(PLANT_BYTES * plant.system.order**2, f"A plant of {plant.system.order} states")
     if basis is not None:
         size = require_basis(basis).size

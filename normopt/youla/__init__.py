@@ -1,1 +1,1 @@
-"""Factorizations, the sparsity equation, the affine closed loop, and the stations' filters."""
+"""Factorizations, the sparsity equation and the affine closed loop."""

@@ -13,8 +13,11 @@ import numpy as np
 
 from normopt.lti.arrays import Array, two_by_two
 from normopt.lti.plant import Plant
+from normopt.lti.realization import minimal
 from normopt.lti.riccati import with_feedback
 from normopt.lti.system import System
+from normopt.youla.equation import Change
+from normopt.youla.factors import Factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +56,16 @@ class ObserverLoop(AffineLoop):
 
     def carriers(self) -> list[System]:
         return [self.T2, self.T3]
+
+    @cached_property
+    def factors(self) -> Factors:
+        return Factors.from_gains(self.plant.G, self.F, self.L)
+
+    def in_terms_of(self, other: Factors) -> AffineLoop:
+        """T1, T2 and T3 for the Q of another factorization of the same plant."""
+        change = Change(self.factors, other)
+        parts = self.T1 + self.T2 @ change.Q0 @ self.T3, self.T2 @ change.U, change.Ut @ self.T3
+        return AffineLoop(*(minimal(part, strict=True) for part in parts))
 
     @cached_property
     def _halves(self) -> tuple[System, System]:

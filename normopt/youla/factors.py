@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from normopt.lti.arrays import Array, two_by_two
 from normopt.lti.norms import telling_frequencies
 from normopt.lti.plant import Plant
 from normopt.lti.system import System, beside
+from normopt.sparsity.stations import StationBlock
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,19 @@ class Factors:
     def controller(self, Q: System) -> System:
         """``K = (Y - Q Nt)^-1 (X + Q Mt)``. Raises `LinAlgError` if that is improper."""
         return left_fraction(beside([System.static(np.eye(self.p), Q.discrete), Q]) @ self.left, self.p)
+
+    def station_rows(self, station: StationBlock, Q: System) -> System:
+        """A station's rows of ``u = X_Q y + (I - Y_Q) u``, for its block of Q. The factors must have the pattern.
+
+        They are stable, and take only what the station reads, its upstream controls and its own.
+        """
+        p, own = self.p, len(station.controls)
+        rows = np.concatenate([station.controls, p + station.reads])
+        columns = np.concatenate([p + station.reads, station.upstream, station.controls])
+        signs = np.where(columns < p, -1.0, 1.0)
+        # [I, Q] [X, -Y; Mt, Nt], plus the identity on the station's own controls
+        whole = beside([System.static(np.eye(own), Q.discrete), Q]) @ self.left[rows, columns].scaled(1.0, signs)
+        return replace(whole, D=whole.D + np.eye(own, len(columns), k=len(columns) - own))
 
     def parameter(self, K: System) -> System:
         """The Q of the controller K. It has the closed loop's poles, so it is stable when K stabilizes."""

@@ -7,17 +7,8 @@ from normopt.budget import Budget
 from normopt.solvers import generic
 from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.hinf import minimax
-from normopt.solvers.hinf_bound import pointwise_bound
-from normopt.solvers.samples import Samples, combine, moments
-from tests.support import PAPER_G, PAPER_PATTERN, both_domains, both_norms, network_problem, seeds
-
-
-def random_samples(rng, count, size, functions):
-    def draw(*shape):
-        return rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
-
-    blocks = draw(count, size + 2, size + 1), draw(count, size + 2, size), draw(count, size, size + 1)
-    return Samples(*blocks, rng.uniform(1, 2, count)), draw(count, functions), np.tri(size, dtype=bool)
+from normopt.solvers.samples import combine, moments
+from tests.support import PAPER_G, PAPER_PATTERN, both_domains, both_norms, network_problem, random_samples, seeds
 
 
 @pytest.mark.parametrize("size", [2, 11], ids=["direct", "conjugate gradients"])
@@ -42,15 +33,6 @@ def test_minimax_meets_the_optimality_conditions_and_agrees_with_cvxpy(seed):
         assert abs(moments(functions, samples.pulled_back(solution.dual)) * mask).max() < 1e-6
         assert np.linalg.svd(solution.dual, compute_uv=False).sum() == pytest.approx(1, abs=1e-5)
         assert np.vdot(solution.dual, samples.T1).real == pytest.approx(solution.peak, rel=1e-5)
-
-
-def test_the_pointwise_bound_is_parrotts_with_no_pattern():
-    point, _, _ = random_samples(np.random.default_rng(0), 1, 2, 1)
-    T1, T2, T3 = point.T1[0], point.T2[0], point.T3[0]
-    parrott = max(
-        np.linalg.norm(T1 - T2 @ np.linalg.pinv(T2) @ T1, 2), np.linalg.norm(T1 - T1 @ np.linalg.pinv(T3) @ T3, 2)
-    )
-    assert parrott * (1 - 1e-5) < pointwise_bound(point, np.ones((2, 2), bool), 1e-6, Budget()) <= parrott
 
 
 @both_domains

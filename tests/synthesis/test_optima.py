@@ -4,7 +4,7 @@ import pytest
 
 import normopt
 from normopt import Problem, synthesize
-from problems.baselines import vectorized_h2
+from problems.benchmarks.baselines import vectorized_h2
 from problems.plants import chain, platoon, random_network, tree
 from tests.support import (
     PAPER_G,

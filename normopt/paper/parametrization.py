@@ -4,26 +4,23 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import control as ct
 import numpy as np
 
-from normopt.convert import to_control
+from normopt.convert import PatternLike, WeightLike, to_control
 from normopt.errors import InvalidProblemError, SolverError, guarded, listed
-from normopt.factorization import DCF, require_dcf
-from normopt.factorization import dcf as default_dcf
 from normopt.lti.arrays import Array, frozen, or_one
+from normopt.lti.scaling import balance_plant
 from normopt.lti.system import System
+from normopt.paper.factorization import DCF, factors_for, require_dcf, require_same_plant
+from normopt.paper.factorization import dcf as default_dcf
 from normopt.problem import Problem, require_problem
-from normopt.sparsity.stations import Layout
-from normopt.synthesis.factored import Factored
-from normopt.synthesis.plain import parametrized
-from normopt.synthesis.setting import Setting
-from normopt.synthesis.singular import defects
+from normopt.sparsity.stations import StationGraph, station_graph
+from normopt.youla.affine import ObserverLoop
 from normopt.youla.equation import SOLVED, Change, kronecker, leak, vectorized
 from normopt.youla.factors import Factors
-from normopt.youla.gains import stabilizing_gains
+from normopt.youla.gains import quadratic_gains, stabilizing_gains
 
 
 class SparsityEquation:
@@ -37,9 +34,9 @@ class SparsityEquation:
     pattern : array_like
     """
 
-    def __init__(self, dcf: DCF, pattern: Any) -> None:
+    def __init__(self, dcf: DCF, pattern: PatternLike) -> None:
         self.dcf = require_dcf(dcf)
-        self.pattern: Array = frozen(dcf._network.pattern(pattern), bool)
+        self.pattern: Array = frozen(dcf.network.pattern(pattern), bool)
 
     @property
     def Phi(self) -> Array:
@@ -52,30 +49,27 @@ class SparsityEquation:
     @property
     def coefficient(self) -> ct.StateSpace:
         """``Phi (Mt' kron M)``."""
-        factors = self.dcf._factors
+        factors = self.dcf.factors
         return to_control(kronecker(factors.factor("M"), factors.factor("Mt")).scaled(self._forbidden), self.dcf.dt)
 
     def right_side(self, form: str = "Xt Mt") -> ct.StateSpace:
         """``-Phi vec(Xt Mt)``, or with ``form="M X"`` the equal ``-Phi vec(M X)``."""
         if form not in ("Xt Mt", "M X"):
             raise InvalidProblemError(f'form must be "Xt Mt" or "M X"; got {form!r}.')
-        first, second = map(self.dcf._factors.factor, form.split())
+        first, second = map(self.dcf.factors.factor, form.split())
         return to_control(vectorized(first @ second).scaled(-self._forbidden), self.dcf.dt)
 
-    def __call__(self, Q: Any, point: complex, form: str = "Xt Mt") -> Array:
+    def __call__(self, Q: WeightLike, point: complex, form: str = "Xt Mt") -> Array:
         """The left side less the right side, as a vector, at one value of s or z."""
-        value = self.dcf._read(Q, "Q").at(np.array([point], dtype=complex))[0].ravel(order="F")
+        value = self.dcf.network.read_gain(Q, "Q").at(np.array([point], dtype=complex))[0].ravel(order="F")
         return self.coefficient(point, squeeze=False) @ value - self.right_side(form)(point, squeeze=False)[:, 0]
 
     @guarded
-    def residual(self, Q: Any) -> float:
+    def residual(self, Q: WeightLike) -> float:
         """The peak of the residual over frequency, relative to the peak of the equation's terms, in balanced units."""
-        units = self.dcf._network.balanced[1]
-        return leak(
-            self.dcf._balanced(),
-            self.pattern,
-            self.dcf._stable(Q, "Q").scaled(1 / units.controls, 1 / units.measurements),
-        )
+        network, units = self.dcf.network, self.dcf.network.balanced[1]
+        scaled = network.read_stable(Q, "Q").scaled(1 / units.controls, 1 / units.measurements)
+        return leak(network.in_balanced_units(self.dcf.factors), self.pattern, scaled)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +88,7 @@ class SparseYoula:
     """
 
     equation: SparsityEquation
-    _layout: Layout
+    _graph: StationGraph
     _change: Change
 
     def __repr__(self) -> str:
@@ -102,7 +96,7 @@ class SparseYoula:
 
     @cached_property
     def Q0(self) -> ct.StateSpace:
-        return self.equation.dcf._network.as_controller(self._change.Q0)
+        return self.equation.dcf.network.as_controller(self._change.Q0)
 
     @cached_property
     def U(self) -> ct.StateSpace:
@@ -117,35 +111,37 @@ class SparseYoula:
         allowed = self.equation.pattern.ravel(order="F")
         return to_control(kronecker(self._change.U, self._change.Ut)[:, allowed].pruned(), self.equation.dcf.dt)
 
-    def residual(self, Q: Any) -> float:
+    def residual(self, Q: WeightLike) -> float:
         """The relative residual of the sparsity equation; see `SparsityEquation.residual`."""
         return self.equation.residual(Q)
 
     @guarded
-    def Q(self, Qs: Any = 0) -> ct.StateSpace:
+    def Q(self, Qs: WeightLike = 0) -> ct.StateSpace:
         """The solution ``Q0 + U Qs Ut``."""
-        return self.equation.dcf._network.as_controller(self._change.applied(self._free(Qs)))
+        return self.equation.dcf.network.as_controller(self._change.applied(self._free(Qs)))
 
     @guarded
-    def controller(self, Qs: Any = 0) -> ct.StateSpace:
+    def controller(self, Qs: WeightLike = 0) -> ct.StateSpace:
         """The stabilizing controller ``dcf.controller(Q(Qs))``, realized with exact zeros off the pattern."""
         free = self._free(Qs)
-        network = self.equation.dcf._network
+        network = self.equation.dcf.network
         return network.sparse_controller(
-            self._layout, self._change.source, lambda group: free[group.controls, group.reads]
+            self._graph, self._change.source, lambda station: free[station.controls, station.reads]
         )
 
     @guarded
-    def parameter(self, K: Any) -> ct.StateSpace:
+    def parameter(self, K: WeightLike) -> ct.StateSpace:
         """The Qs for which ``controller(Qs)`` is the given stabilizing controller with the pattern."""
         dcf = self.equation.dcf
-        return dcf._network.as_controller(self._in_pattern(self._change.source.parameter(dcf._stabilizing(K)), "K"))
+        return dcf.network.as_controller(
+            self._in_pattern(self._change.source.parameter(dcf.network.read_stabilizing(K)), "K")
+        )
 
-    def _free(self, Qs: Any) -> System:
-        return self._in_pattern(self.equation.dcf._stable(Qs, "Qs"), "Qs")
+    def _free(self, Qs: WeightLike) -> System:
+        return self._in_pattern(self.equation.dcf.network.read_stable(Qs, "Qs"), "Qs")
 
     def _in_pattern(self, Qs: System, name: str) -> System:
-        source, units = self._change.source, self.equation.dcf._network.balanced[1]
+        source, units = self._change.source, self.equation.dcf.network.balanced[1]
         scale, frequencies = 1 / np.outer(units.controls, units.measurements), source.frequencies(Qs)
         gains = abs(Qs.response(frequencies)).max(axis=0) * scale
         # The Qs of the central controller is zero up to rounding, so its size alone is no yardstick.
@@ -157,7 +153,7 @@ class SparseYoula:
 
 
 @guarded
-def sparse_youla(dcf: DCF, pattern: Any, *, decay: float | None = None) -> SparseYoula:
+def sparse_youla(dcf: DCF, pattern: PatternLike, *, decay: float | None = None) -> SparseYoula:
     """Solve the sparsity equation of a factorization, and so give every stabilizing controller with the pattern.
 
     Parameters
@@ -174,13 +170,13 @@ def sparse_youla(dcf: DCF, pattern: Any, *, decay: float | None = None) -> Spars
     NotStabilizableError
         If the equation has no stable solution.
     """
-    equation, network = SparsityEquation(dcf, pattern), dcf._network
-    layout, decay = network.layout(pattern), dcf.decay if decay is None else network.decay(decay)
-    layout.require_stabilizable(decay)
-    if not (dcf._factors.left.is_stable(decay) and dcf._factors.right.is_stable(decay)):
+    equation, network = SparsityEquation(dcf, pattern), dcf.network
+    graph, decay = network.graph(pattern), dcf.decay if decay is None else network.decay(decay)
+    graph.require_stabilizable(decay)
+    if not (dcf.factors.left.is_stable(decay) and dcf.factors.right.is_stable(decay)):
         raise InvalidProblemError(f"The factors of dcf lack a decay of {decay:g}. Build it with the same decay.")
-    own = Factors.from_gains(network.G, *network.balanced[1].user_gains(*stabilizing_gains(layout, decay)))
-    result = SparseYoula(equation, layout, Change(dcf._factors, own))
+    own = Factors.from_gains(network.G, *network.balanced[1].user_gains(*stabilizing_gains(graph, decay)))
+    result = SparseYoula(equation, graph, Change(dcf.factors, own))
     if not (own.left.is_stable(decay) and own.right.is_stable(decay) and result.residual(result.Q0) < SOLVED):
         raise SolverError(
             "Rounding spoiled the solution of the sparsity equation. The plant is close to having a fixed mode; "
@@ -203,9 +199,12 @@ def model_matching(problem: Problem, dcf: DCF | None = None) -> tuple[ct.StateSp
     require_problem(problem)
     if dcf is None:
         dcf = default_dcf(problem.G, problem.pattern)
-    setting = Setting.of(problem.with_pattern(None))
-    model = parametrized(setting, None, regular=not any(defects(setting.plant)))
-    loop, units, names = Factored.of(setting, dcf, equality=False).loop(model), setting.units, problem._names
+    (plant, units), names = balance_plant(problem.plant), problem.names
+    graph = station_graph(plant.G, np.ones_like(problem.pattern), names.u, names.y)
+    graph.require_stabilizable()
+    given, own = factors_for(problem, dcf, units), ObserverLoop.of(plant, *quadratic_gains(plant, graph))
+    require_same_plant(given, own.factors)
+    loop = own.in_terms_of(given)
     T2, T3 = loop.T2.scaled(units.gain, 1 / units.controls), loop.T3.scaled(1 / units.measurements)
     return (
         to_control(loop.T1.scaled(units.gain), problem.dt, names.w, names.z),

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
+from normopt.bounds.duality import smoothed
 from normopt.lti.arrays import Array, adjoint, largest_gains
 from normopt.solvers.h2 import LeastSquares
-from normopt.solvers.hinf_bound import smoothed
 from normopt.solvers.samples import Samples, combine
 
 _STEPS = 100

@@ -130,7 +130,7 @@ class Limits:
 
 
 @dataclass(frozen=True, eq=False)
-class Brief:
+class Specification:
     """An objective and constraints, as a design's goal. With `strict`, no bound on a norm may be exceeded at all."""
 
     label: str

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from normopt.basis.circle import Circle
-from normopt.basis.functions import Expansion, cascade, sample
+from normopt.basis.functions import Expansion, functions_of, sample
 from normopt.basis.grid import quadrature
 from normopt.budget import Budget
 from normopt.lti.arrays import Array, or_one
@@ -132,12 +132,6 @@ class Affine:
             return np.tensordot(probe.read(functions)[:, :, 0], coefficients, axes=1)
         each = [replace(probe, signal=column[:, None]).read(functions)[:, :, 0] for column in probe.signal.T]
         return np.stack([np.tensordot(part, coefficients[:, :, j], axes=1) for j, part in enumerate(each)], axis=2)
-
-
-def functions_of(poles: Array, discrete: bool) -> System:
-    """The system with one input whose outputs are the orthonormal functions."""
-    A, b = cascade(poles, discrete)
-    return System(A, b[:, None], np.eye(len(b) + 1, len(b), k=-1), np.eye(len(b) + 1, 1), discrete)
 
 
 def evaluated(affine: Array, y: Array) -> Array:

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from normopt.basis.functions import functions_of
 from normopt.basis.poles import spread
+from normopt.bounds.multipliers import NormDual
 from normopt.lti.arrays import Array, adjoint, largest_gains
 from normopt.lti.norms import between, local_peaks
 from normopt.lti.simulation import pulse_blocks
 from normopt.solvers.generic import GainBound, cone_bytes
 from normopt.solvers.samples import Samples
-from normopt.specs.affine import Affine, evaluated, functions_of
-from normopt.specs.brief import Term
+from normopt.specs.specification import Term
+from normopt.synthesis.conic.affine import Affine, evaluated
 
 # The share of the tolerance that the unsummed tail of a pulse response may take.
 _TAIL_SHARE = 0.05
@@ -41,6 +43,9 @@ class TermModel:
         raise NotImplementedError
 
     def constraints(self) -> list[Any]:
+        raise NotImplementedError
+
+    def dual(self) -> NormDual:
         raise NotImplementedError
 
     def enclose(self) -> list[Any]:
@@ -80,6 +85,9 @@ class Energy(TermModel):
 
     def constraints(self) -> list[Any]:
         return [self.cone]
+
+    def dual(self) -> NormDual:
+        return NormDual(self.term, np.ravel(self.cone.dual_value[0])[0] / self.unit)
 
     def equations(self) -> Array:
         return self.feedthrough / self.unit / (1 if self.affine.discrete else self.affine.circle.scale**-0.5)
@@ -161,13 +169,13 @@ class Peak(TermModel):
         self.height = cp.max(cp.hstack([self.level, *(bound.gain for bound in self.bounds)]))
         return []
 
-    def dual(self) -> tuple[Array, Array]:
-        """The frequencies of the cuts, and the multiplier of the response at each."""
+    def dual(self) -> NormDual:
         pairs = list(zip(self.cuts, self.bounds, strict=False))
         duals = [
             bound.dual() if cut.direction is None else bound.dual() @ adjoint(cut.direction) for cut, bound in pairs
         ]
-        return np.array([cut.frequency for cut, _ in pairs]), np.array(duals, dtype=complex) / self.unit
+        frequencies = np.array([cut.frequency for cut, _ in pairs])
+        return NormDual(self.term, np.array(duals, dtype=complex) / self.unit, frequencies)
 
 
 class Swing(TermModel):
@@ -207,8 +215,6 @@ class Swing(TermModel):
     def constraints(self) -> list[Any]:
         return self.sides + self.rest
 
-    def dual(self) -> Array:
-        """The multiplier of each sample of the pulse response."""
-        return (self.sides[0].dual_value - self.sides[1].dual_value).reshape(
-            -1, *self.coefficients.shape[1:3]
-        ) / self.unit
+    def dual(self) -> NormDual:
+        net = self.sides[0].dual_value - self.sides[1].dual_value
+        return NormDual(self.term, net.reshape(-1, *self.coefficients.shape[1:3]) / self.unit)

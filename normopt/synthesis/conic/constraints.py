@@ -12,9 +12,9 @@ import numpy as np
 from normopt.errors import InfeasibleError, listed
 from normopt.lti.arrays import Array, largest_gains
 from normopt.solvers.generic import Equations
-from normopt.specs.affine import Affine, evaluated
-from normopt.specs.brief import Cap, Limits, Term, current, is_expression
-from normopt.specs.terms import Cut, Energy, Peak, Swing, TermModel, expression
+from normopt.specs.specification import Cap, Limits, Term, current, is_expression
+from normopt.synthesis.conic.affine import Affine, evaluated
+from normopt.synthesis.conic.terms import Cut, Energy, Peak, Swing, TermModel, expression
 
 # Shares of the tolerance: a norm is held this far below its bound, which leaves room to shorten the controller...
 _BACK_OFF = 0.5

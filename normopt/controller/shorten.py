@@ -7,11 +7,14 @@ stay. Every trial is judged by measuring the closed loop.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from normopt.budget import Budget
+from normopt.controller.check import Measured, measured, passes
+from normopt.controller.filters import Filter, stacked
 from normopt.lti.arrays import Array
 from normopt.lti.plant import Plant
 from normopt.lti.realization import minimal
@@ -19,8 +22,7 @@ from normopt.lti.scaling import Units
 from normopt.lti.system import System
 from normopt.lti.truncation import Balanced, balanced
 from normopt.problem import Problem
-from normopt.synthesis.check import Goal, Measured, measured, passes
-from normopt.youla.filters import Filter, stacked
+from normopt.specs.goal import Goal
 
 # The search ends when it knows the order to within this share.
 _RESOLUTION = 0.03
@@ -67,9 +69,15 @@ class Shortener:
             self.whole = [*self.whole, part] if self.whole is not None and states <= _KEPT_WHOLE else None
         self.plain = Ranking(parts, Balanced.matched if goal.steady else Balanced.truncated)
 
+    def toward(self, goal: Goal) -> Shortener:
+        """For the same filters under another goal."""
+        other = copy(self)
+        other.goal, other.plain = goal, replace(self.plain, trials={})
+        return other
+
     def _measure(self, filters: Sequence[Filter], limit: float) -> Measured | None:
         self.budget.tick()
-        order = self.problem._plant.system.order + sum(part.system.order for part in filters)
+        order = self.problem.plant.system.order + sum(part.system.order for part in filters)
         self.budget.reserve(120.0 * order**2, "Checking the closed loop")
         return measured(self.problem, self.goal, [part.in_units(self.units) for part in filters], limit)
 
@@ -131,7 +139,7 @@ class Shortener:
         return self._first_sound(sorted(found, key=lambda design: design.value))
 
     def _first_sound(self, designs: Iterable[Measured | None]) -> Measured | None:
-        return next((design for design in designs if design and passes(self.problem, self.goal, design)), None)
+        return next((design for design in designs if design and passes(self.problem, design)), None)
 
     def _smallest(self, ranking: Ranking, limit: float, share: float) -> Measured | None:
         low, high = -1, ranking.count_above(share)
@@ -163,7 +171,7 @@ class Shortener:
     def _alternatives(self) -> Iterator[Ranking]:
         yield Ranking(self.plain.parts, Balanced.residualized)
         filters = self.plain.filters(self.plain.count_above(1e-8))
-        if sum(part.system.order for part in filters) + self.problem._plant.system.order > _WEIGHTED_ORDER:
+        if sum(part.system.order for part in filters) + self.problem.plant.system.order > _WEIGHTED_ORDER:
             return
         try:
             weighted = self._weighted(filters)
@@ -173,9 +181,9 @@ class Shortener:
 
     def _weighted(self, filters: list[Filter]) -> list[tuple[Filter, Balanced]]:
         """Each filter balanced between the signals that really reach it and its real effect on z."""
-        plant = self.units.applied(self.problem._plant)
+        plant = self.units.applied(self.problem.plant)
         loop, nz, nw = (
-            _tapped(plant).close(stacked(filters, plant.ncon, plant.nmeas, plant.discrete)),
+            _tapped(plant).close(stacked(filters, plant)),
             plant.nz,
             plant.nw,
         )

@@ -13,11 +13,11 @@ import sys
 import time
 
 import matplotlib.pyplot as plt
-from baselines import vectorized_h2
-from plants import chain, five_by_five, platoon, tree
-from report import markdown, save_figure, save_text
 
 import normopt
+from problems.benchmarks.baselines import vectorized_h2
+from problems.plants import chain, five_by_five, platoon, tree
+from problems.report import markdown, save_figure, save_text
 
 FAMILIES = {"chain": chain, "tree": tree, "platoon": platoon}
 SIZES = {"h2": [3, 5, 10, 20, 50, 100, 200], "hinf": [2, 3, 5, 8, 12, 20]}
@@ -50,7 +50,7 @@ def one_run(*case):
 
 
 def in_a_process(*case):
-    command, env = [sys.executable, __file__, *map(str, case)], os.environ | ONE_THREAD
+    command, env = [sys.executable, "-m", __spec__.name, *map(str, case)], os.environ | ONE_THREAD
     try:
         done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=MOST_SECONDS)
     except subprocess.TimeoutExpired:

@@ -8,12 +8,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from normopt.bounds.multipliers import Duals
 from normopt.errors import SolverError
 from normopt.lti.arrays import Array
 from normopt.solvers import generic
-from normopt.specs.affine import Affine
-from normopt.specs.brief import Brief
-from normopt.specs.model import Envelope, Memory, Modeler, Sum, joint_equations, peaks, stated
+from normopt.specs.specification import Specification
+from normopt.synthesis.conic.affine import Affine
+from normopt.synthesis.conic.constraints import Envelope, Memory, Modeler, Sum, joint_equations, peaks, stated
 
 _MOST_EXCHANGES = 40
 # After this many rounds, cuts in single directions give way to matrix inequalities.
@@ -35,12 +36,12 @@ class Conflict:
 
 
 class Exchange:
-    def __init__(self, brief: Brief, affine: Affine, memory: Memory, solver: str) -> None:
-        modeler = Modeler(affine, brief.tol, memory, directed=all(term.norm == "h2" for term in brief.objective))
-        self.affine, self.memory, self.solver, self.tol, self.y = affine, memory, solver, brief.tol, modeler.y
-        self.objective = modeler.objective(brief.objective)
-        self.rules = {rule: modeler.constraint(rule) for rule in brief.constraints}
-        self.equations = joint_equations([self.objective, *self.rules.values()], brief.label, len(affine.poles) > 0)
+    def __init__(self, spec: Specification, affine: Affine, memory: Memory, solver: str) -> None:
+        modeler = Modeler(affine, spec.tol, memory, directed=all(term.norm == "h2" for term in spec.objective))
+        self.affine, self.memory, self.solver, self.tol, self.y = affine, memory, solver, spec.tol, modeler.y
+        self.objective = modeler.objective(spec.objective)
+        self.rules = {rule: modeler.constraint(rule) for rule in spec.constraints}
+        self.equations = joint_equations([self.objective, *self.rules.values()], spec.label, len(affine.poles) > 0)
 
     @property
     def active(self) -> list[Sum | Envelope]:
@@ -72,6 +73,16 @@ class Exchange:
         raise SolverError(
             f"The peaks between grid points did not settle in {_MOST_EXCHANGES} solves. Try a larger tol."
         )
+
+    def duals(self) -> Duals:
+        """The multipliers of the last solution."""
+        caps = [
+            (group.rule.level, [part.dual() for part in group.parts])
+            for group in self.active
+            if isinstance(group, Sum) and group.rule
+        ]
+        envelopes = [(group.rule, group.dual()) for group in self.active if isinstance(group, Envelope)]
+        return Duals([part.dual() for part in self.objective.parts], self.objective.unit, caps, envelopes)
 
     def _minimize(self, cost: Any, own: list[Any], give: Any) -> None:
         constraints = own + [constraint for group in self.active for constraint in group.constraints(give)]

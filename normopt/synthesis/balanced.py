@@ -7,20 +7,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from normopt.basis.functions import Expansion
+from normopt.controller.check import CANCELLED
+from normopt.controller.filters import Filter
 from normopt.errors import InfeasibleError, listed
-from normopt.factorization import DCF
 from normopt.lti.arrays import Array
 from normopt.lti.plant import Plant
 from normopt.lti.scaling import Units, balance_plant
 from normopt.lti.system import System
-from normopt.network import Network
+from normopt.paper.factorization import DCF
+from normopt.paper.network import Network
 from normopt.problem import Problem
-from normopt.sparsity.stations import Layout, find_layout
+from normopt.sparsity.stations import StationGraph, station_graph
 from normopt.youla.factors import Factors
-from normopt.youla.filters import Filter
 
-# A feedthrough counts as cancelled when it is this small beside the terms that make it up.
-CANCELLED = 1e-10
 # Singular values of a feedthrough this far below the largest are zeros.
 _RANK = 1e-13
 # How far from singular ``I - Q D`` must be at infinity for the controller to be proper.
@@ -28,30 +27,30 @@ _WELL_POSED = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class BalancedProblem:
     problem: Problem
     plant: Plant  # balanced, with only the controls and measurements that have a link
     units: Units
     controls: Array
     measurements: Array
-    layout: Layout
+    graph: StationGraph
 
     @staticmethod
-    def of(problem: Problem) -> Setting:
+    def of(problem: Problem) -> BalancedProblem:
         """Raises unless the pattern is quadratically invariant and leaves no unstable fixed mode."""
-        pattern, names = problem.pattern, problem._names
+        pattern, names = problem.pattern, problem.names
         controls, measurements = np.flatnonzero(pattern.any(axis=1)), np.flatnonzero(pattern.any(axis=0))
-        whole, units = balance_plant(problem._plant)
+        whole, units = balance_plant(problem.plant)
         plant, mask = whole.with_channels(controls, measurements), pattern[np.ix_(controls, measurements)]
-        layout = find_layout(whole.G, pattern, names.u, names.y)
-        layout.require_stabilizable()
+        graph = station_graph(whole.G, pattern, names.u, names.y)
+        graph.require_stabilizable()
         if mask.shape != pattern.shape:
-            layout = find_layout(plant.G, mask, [names.u[i] for i in controls], [names.y[j] for j in measurements])
-        return Setting(problem, plant, units, controls, measurements, layout)
+            graph = station_graph(plant.G, mask, [names.u[i] for i in controls], [names.y[j] for j in measurements])
+        return BalancedProblem(problem, plant, units, controls, measurements, graph)
 
     @property
     def mask(self) -> Array:
-        return self.layout.pattern
+        return self.graph.pattern
 
     def renumbered(self, part: Filter) -> Filter:
         """A filter of this plant, with its signals numbered as the user's."""
@@ -78,8 +77,7 @@ class Setting:
 
     def dcf(self, F: Array, L: Array) -> DCF:
         """The factorization of the user's G for gains of this plant."""
-        problem = self.problem
-        network = Network(problem._plant.G, problem.dt, problem._names.u, problem._names.y)
+        network = Network.of(self.problem)
         return DCF(Factors.from_gains(network.G, *self.units.user_gains(*self.wide_gains(F, L))), network)
 
     def cancelling_constant(self) -> Array:
@@ -87,7 +85,7 @@ class Setting:
         D11, D12, D21 = self.plant.P11.D, self.plant.P12.D, self.plant.P21.D
         if not D11.any():
             return np.zeros(self.mask.shape)
-        Q, names = self._nearest_cancelling(np.zeros(self.mask.shape)), self.problem._names
+        Q, names = self._nearest_cancelling(np.zeros(self.mask.shape)), self.problem.names
         left = np.argwhere(abs(D11 + D12 @ Q @ D21) > CANCELLED * max(abs(D11).max(), 1e-3))
         if not len(left):
             # If the least solution and a random one both need an infinite gain, they all do.

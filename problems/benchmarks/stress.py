@@ -1,6 +1,6 @@
 """Random problems of awkward kinds. Each must end in a design that a second check confirms, or in a documented error.
 
-python problems/stress.py [count]
+python -m problems.benchmarks.stress [count]
 """
 
 import sys
@@ -12,12 +12,12 @@ from concurrent.futures import ProcessPoolExecutor
 import control as ct
 import numpy as np
 import scipy.linalg as la
-from plants import cascade, in_units, random_network
-from report import markdown, save_text
 from threadpoolctl import threadpool_limits
 
 import normopt
 from normopt import Problem
+from problems.plants import cascade, in_units, random_network
+from problems.report import markdown, save_text
 
 KINDS = (
     "regular",

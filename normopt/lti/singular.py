@@ -1,4 +1,4 @@
-"""Singular problems: what makes one so, a regular problem nearby to design on, and one below it to bound it."""
+"""Singular problems: what makes one so, and a regular problem nearby."""
 
 from __future__ import annotations
 
@@ -13,9 +13,6 @@ from normopt.lti.plant import Plant
 from normopt.lti.riccati import boundary_zeros, full_column_rank, penalized, stabilizing_gain, with_feedback
 from normopt.lti.scaling import time_scale
 from normopt.lti.system import System
-
-# In balanced units, a feedthrough below this is a zero that rounding has blurred.
-_ZERO = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,30 +70,4 @@ def regularized(plant: Plant, control: Defect, filter_: Defect, size: float) -> 
             D = np.insert(whole.D, [plant.nz] * count, np.pad(extra.D[plant.nz :], ((0, 0), (plant.nw, 0))), axis=0)
             plant = Plant(System(whole.A, whole.B, C, D, whole.discrete), plant.nmeas, plant.ncon)
         plant = plant.T
-    return plant
-
-
-def differentiated(plant: Plant) -> Plant:
-    """A continuous-time plant on which controllers can only do better, and which is often regular.
-
-    Each noise-free measurement is multiplied by (s + a) until noise shows in it, and each free control likewise.
-    A controller for the original can undo that with a stable filter, so the optimum here is a lower bound. What
-    differentiating adds to D22 is dropped: under quadratic invariance, whoever reads a measurement can subtract it.
-    """
-    if plant.discrete:
-        return plant
-    rate = time_scale(plant.system)
-    for _ in range(2):
-        whole, nz, nw = plant.system, plant.nz, plant.nw
-        C, D = whole.C.copy(), whole.D.copy()
-        D[nz:, nw:] = 0
-        for row in range(nz, len(C)):
-            c = C[row]
-            for _ in range(whole.order if abs(D[row]).max() <= _ZERO else 0):
-                d, noise = c @ whole.B[:, :nw] / rate, _ZERO * abs(c) @ abs(whole.B[:, :nw]) / rate
-                c = c @ whole.A / rate + c
-                if (abs(d) > noise).any():
-                    C[row], D[row, :nw] = c, d
-                    break
-        plant = Plant(System(whole.A, whole.B, C, D, False), plant.nmeas, plant.ncon).T
     return plant

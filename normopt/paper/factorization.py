@@ -7,15 +7,27 @@ from typing import Any
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
-from normopt.convert import read_gain, read_system, real_array, timebase, to_control, unstable_poles
-from normopt.errors import InvalidProblemError, SolverError, guarded, listed
+from normopt.convert import (
+    PatternLike,
+    SystemLike,
+    WeightLike,
+    read_gain,
+    read_system,
+    real_array,
+    timebase,
+    to_control,
+)
+from normopt.errors import InvalidProblemError, SolverError, guarded
 from normopt.lti.arrays import Array, two_by_two
 from normopt.lti.plant import Plant
 from normopt.lti.riccati import full_column_rank
+from normopt.lti.scaling import Units
 from normopt.lti.system import System
-from normopt.network import Network
-from normopt.youla.completion import completed
+from normopt.paper.network import Network, require_stable
+from normopt.problem import Problem
+from normopt.youla.completion import SAME_PLANT, completed, plant_mismatch
 from normopt.youla.equation import SOLVED, has_pattern
 from normopt.youla.factors import Factors
 from normopt.youla.gains import stabilizing_gains
@@ -23,7 +35,7 @@ from normopt.youla.gains import stabilizing_gains
 
 def _factor(name: str) -> Any:
     def get(self: DCF) -> ct.StateSpace:
-        return to_control(self._factors.factor(name), self.dt)
+        return to_control(self.factors.factor(name), self.dt)
 
     return property(get, doc=f"The stable factor {name}, as a StateSpace.")
 
@@ -45,28 +57,27 @@ class DCF:
         The stability region that it was built for.
     """
 
-    _factors: Factors
-    _network: Network
+    factors: Factors
+    network: Network
     decay: float = 0.0
 
     M, N, Mt, Nt, X, Y, Xt, Yt = map(_factor, ("M", "N", "Mt", "Nt", "X", "Y", "Xt", "Yt"))
 
     @property
     def dt(self) -> float | bool | None:
-        return self._network.dt
+        return self.network.dt
 
     @property
     def G(self) -> ct.StateSpace:
-        network = self._network
-        return to_control(network.G, network.dt, network.controls, network.measurements)
+        return self.network.as_plant()
 
     def __repr__(self) -> str:
-        G = self._network.G
+        G = self.network.G
         return f"<DCF of a {G.shape[0]}x{G.shape[1]} plant with {G.order} states, dt={self.dt}>"
 
     @staticmethod
     @guarded
-    def complete(M: Any, N: Any, Mt: Any, Nt: Any, *, decay: float = 0.0) -> DCF:
+    def complete(M: WeightLike, N: WeightLike, Mt: WeightLike, Nt: WeightLike, *, decay: float = 0.0) -> DCF:
         """The factorization that contains these four factors; X, Y, Xt and Yt are built for them.
 
         Raises `InvalidProblemError` if the factors are unstable, not coprime, or of two different plants.
@@ -80,73 +91,35 @@ class DCF:
         for (name, part), shape in zip(parts.items(), [(p, p), (m, p), (m, m), (m, p)], strict=True):
             if part.shape != shape:
                 raise InvalidProblemError(f"N is {m}x{p}, so {name} must have the shape {shape}; it has {part.shape}.")
-            _require_stable(part, name, decay)
+            require_stable(part, name, decay)
         factors, G = completed(parts["M"], parts["N"], parts["Mt"], parts["Nt"], decay)
         return checked_dcf(factors, Network(G, dt, *names), decay)
 
     @guarded
-    def controller(self, Q: Any = 0) -> ct.StateSpace:
+    def controller(self, Q: WeightLike = 0) -> ct.StateSpace:
         """``K = (Y - Q Nt)^-1 (X + Q Mt)``, which stabilizes G in negative feedback for every stable Q.
 
         Q is a system or a matrix with a row for each control and a column for each measurement, or 0.
         """
-        Q = self._stable(Q, "Q")
+        Q = self.network.read_stable(Q, "Q")
         try:
-            K = self._factors.controller(Q)
+            K = self.factors.controller(Q)
         except np.linalg.LinAlgError:
             raise InvalidProblemError(
                 "Y - Q Nt is singular at infinity, so this Q gives no proper controller. Change its feedthrough."
             ) from None
-        if not self._loop(K).is_stable():
+        if not self.network.loop(K).is_stable():
             raise SolverError("Rounding spoiled this controller: it failed its stability check. Try a smaller Q.")
-        return self._network.as_controller(K)
+        return self.network.as_controller(K)
 
     @guarded
-    def parameter(self, K: Any) -> ct.StateSpace:
+    def parameter(self, K: WeightLike) -> ct.StateSpace:
         """The stable Q for which ``controller(Q)`` is the given stabilizing controller."""
-        return self._network.as_controller(self._factors.parameter(self._stabilizing(K)))
+        return self.network.as_controller(self.factors.parameter(self.network.read_stabilizing(K)))
 
     def bezout_residual(self) -> float:
         """The largest relative error of the Bezout identity over frequency."""
-        return self._factors.bezout_residual()
-
-    def _read(self, value: Any, name: str) -> System:
-        """A system or matrix in the shape of a controller."""
-        timebase(**{"the factorization": self.G, name: value})
-        system, shape = read_gain(value, name, self.dt), self._network.G.shape[::-1]
-        if system.shape == (1, 1) and not system.order and not system.D.any():
-            return System.static(np.zeros(shape), system.discrete)
-        if system.shape != shape:
-            raise InvalidProblemError(
-                f"{name} has shape {system.shape}, but needs {shape}: a row for each control and a column for each "
-                "measurement."
-            )
-        return system
-
-    def _stable(self, value: Any, name: str) -> System:
-        return _require_stable(self._read(value, name), name)
-
-    def _stabilizing(self, K: Any) -> System:
-        system = self._read(K, "K")
-        if len(poles := unstable_poles(self._loop(system))):
-            raise InvalidProblemError(
-                f"K does not stabilize G in negative feedback: the loop has poles at {listed(poles)}. Check its sign."
-            )
-        return system
-
-    def _loop(self, K: System) -> System:
-        return Plant(-self._network.G, K.shape[1], K.shape[0]).close(K)
-
-    def _balanced(self) -> Factors:
-        units = self._network.balanced[1]
-        return self._factors.scaled(units.controls, units.measurements)
-
-
-def _require_stable(system: System, name: str, decay: float = 0.0) -> System:
-    if len(poles := unstable_poles(system, decay)):
-        margin = f" with a decay of {decay:g}" if decay else ""
-        raise InvalidProblemError(f"{name} must be stable{margin}, but has poles at {listed(poles)}.")
-    return system
+        return self.factors.bezout_residual()
 
 
 def require_dcf(value: object) -> DCF:
@@ -167,12 +140,12 @@ def checked_dcf(factors: Factors, network: Network, decay: float) -> DCF:
 
 @guarded
 def dcf(
-    G: Any,
-    pattern: Any = None,
+    G: SystemLike,
+    pattern: PatternLike = None,
     *,
-    state_gain: Any = None,
-    observer_gain: Any = None,
-    T: Any = None,
+    state_gain: ArrayLike | None = None,
+    observer_gain: ArrayLike | None = None,
+    T: ArrayLike | None = None,
     decay: float = 0.0,
 ) -> DCF:
     """A doubly coprime factorization of G, from a state feedback and an observer.
@@ -198,18 +171,18 @@ def dcf(
     if own_gains and isinstance(G, ct.TransferFunction):
         raise InvalidProblemError("Gains refer to states, and a TransferFunction has none. Pass G as a StateSpace.")
     network = Network.read(G, keep_states=own_gains)
-    system, layout, decay = network.G, network.layout(pattern), network.decay(decay)
-    layout.require_stabilizable(decay)
-    F, L = network.balanced[1].user_gains(*stabilizing_gains(layout, decay))
+    system, graph, decay = network.G, network.graph(pattern), network.decay(decay)
+    graph.require_stabilizable(decay)
+    F, L = network.balanced[1].user_gains(*stabilizing_gains(graph, decay))
     F, L = _matrix(state_gain, "state_gain", F), _matrix(observer_gain, "observer_gain", L)
     factors = Factors.from_gains(system, F, L)
     if own_gains:
-        _require_stable(factors.right, "A - B state_gain", decay)
-        _require_stable(factors.left, "A - observer_gain C", decay)
+        require_stable(factors.right, "A - B state_gain", decay)
+        require_stable(factors.left, "A - observer_gain C", decay)
     if T is not None:
         factors = _transformed(factors, _matrix(T, "T", np.eye(sum(system.shape))))
     result = checked_dcf(factors, network, decay)
-    if (own_gains or T is not None) and not has_pattern(result._balanced(), layout.pattern):
+    if (own_gains or T is not None) and not has_pattern(network.in_balanced_units(factors), graph.pattern):
         raise InvalidProblemError(
             "The factorization for these gains and T does not have the pattern. Leave the pattern out here, and "
             "pass the result to sparse_youla(dcf, pattern) or synthesize(problem, norm, dcf=dcf)."
@@ -238,7 +211,7 @@ def _transformed(factors: Factors, T: Array) -> Factors:
 
 
 @guarded
-def feedback_map(G: Any, K: Any, *, inverse: bool = False) -> ct.StateSpace:
+def feedback_map(G: SystemLike, K: WeightLike, *, inverse: bool = False) -> ct.StateSpace:
     """The paper's ``h_G(K) = K (I + G K)^-1``, or with `inverse` its inverse ``K (I - G K)^-1``.
 
     A pattern is quadratically invariant exactly when this map sends it onto itself.
@@ -253,3 +226,19 @@ def feedback_map(G: Any, K: Any, *, inverse: bool = False) -> ct.StateSpace:
     D = two_by_two(np.zeros((p, m)), np.eye(p), np.eye(m), plant.D)
     loop = Plant(System(plant.A, B, C, D, plant.discrete), m, p).close(controller)
     return to_control(loop, dt, G.output_labels, G.input_labels)
+
+
+def require_same_plant(given: Factors, own: Factors) -> None:
+    """Both are in the same balanced units."""
+    if plant_mismatch(own.factor("M"), own.factor("N"), given.factor("Mt"), given.factor("Nt")) > 100 * SAME_PLANT:
+        raise InvalidProblemError(
+            "dcf is not a factorization of this problem's plant. Build it from problem.G, which is -P22."
+        )
+
+
+def factors_for(problem: Problem, dcf: DCF, units: Units) -> Factors:
+    """A user's factorization in the problem's balanced units, once its time base and shape are seen to fit."""
+    timebase(**{"the problem": problem.G, "dcf": require_dcf(dcf).G})
+    if dcf.network.G.shape != problem.plant.G.shape:
+        raise InvalidProblemError(f"dcf is of a {dcf.network.G.shape} plant, but problem.G is {problem.plant.G.shape}.")
+    return dcf.factors.scaled(units.controls, units.measurements)

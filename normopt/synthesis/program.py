@@ -8,27 +8,29 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from normopt.basis.families import Basis, require_basis
+from normopt.bounds.bound import sum_bound
 from normopt.budget import MEMORY_LIMIT, Budget, one_thread
-from normopt.convert import positive_number
+from normopt.convert import Signals, positive_number
 from normopt.design import Design
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, guarded, listed
 from normopt.lti.arrays import Array
 from normopt.problem import Problem, require_problem
 from normopt.solvers import generic
-from normopt.specs.affine import evaluated
-from normopt.specs.brief import Brief, Limits, Term
 from normopt.specs.channel import Channel, Probe, in_samples, increasing, on_axis, read_signal
-from normopt.specs.model import Envelope, Memory, Modeler, Sum, covered, joint_equations, peaks, stated
-from normopt.specs.norms import Constraint, Hinf, Objective, read_constraints, read_objective
-from normopt.specs.terms import expression
-from normopt.synthesis.model import Candidate
+from normopt.specs.norms import Constraint, Hinf, Objective, ObjectiveLike, read_constraints, read_objective
+from normopt.specs.specification import Limits, Specification, Term
+from normopt.synthesis.balanced import BalancedProblem
+from normopt.synthesis.conic.affine import evaluated
+from normopt.synthesis.conic.constraints import Envelope, Memory, Modeler, Sum, covered, joint_equations, peaks, stated
+from normopt.synthesis.conic.terms import expression
+from normopt.synthesis.findings import Search, Solved, keep_best
 from normopt.synthesis.plain import assemble
+from normopt.synthesis.rounds import Candidate
 from normopt.synthesis.run import read_options
-from normopt.synthesis.search import Ledger
-from normopt.synthesis.setting import Setting
-from normopt.synthesis.specified import affine_of, finish, free_bound, free_design, model_of
+from normopt.synthesis.specified import affine_of, finish, free_design, parametrization_of, realizer_for
 
 _MOST_EXCHANGES = 20
 
@@ -69,12 +71,12 @@ class Program:
         require_problem(problem)
         self.problem, self.basis = problem, require_basis(basis)
         budget = Budget(memory=positive_number(memory_limit, "memory_limit"))
-        self._options, self._setting = read_options(problem, tol, basis, None, budget), Setting.of(problem)
-        self._model = model_of(self._setting)
-        self._affine = affine_of(self._setting, self._model, basis.poles.astype(complex), self._options)
+        self._options, self._balanced = read_options(problem, tol, basis, None, budget), BalancedProblem.of(problem)
+        self._youla = parametrization_of(self._balanced)
+        self._affine = affine_of(self._balanced, self._youla, basis.poles.astype(complex), self._options)
         self._modeler = Modeler(self._affine, self._options.tol, Memory())
         self.variable = self._modeler.y
-        units = np.outer(self._setting.units.controls, self._setting.units.measurements)[problem.pattern]
+        units = np.outer(self._balanced.units.controls, self._balanced.units.measurements)[problem.pattern]
         self.coefficients = cp.reshape(self.variable, (basis.size, len(units)), order="C") @ np.diag(units)
         self._costs: list[tuple[Objective, Sum]] = []
         self._required: list[tuple[Constraint, Sum | Envelope]] = []
@@ -86,22 +88,24 @@ class Program:
     def __repr__(self) -> str:
         return f"<Program: {self.variable.size} unknowns in {self.basis!r}>"
 
-    def frequency_response(self, omega: Any, outputs: Any = None, inputs: Any = None) -> Any:
+    def frequency_response(self, omega: ArrayLike, outputs: Signals = None, inputs: Signals = None) -> Any:
         """The complex response at increasing frequencies, in radians per unit of time. For one number, the matrix."""
         values = self._probed("frequency", on_axis(increasing(omega, "omega"), self.problem.dt), outputs, inputs)
         real, imaginary = np.split(values, 2)
         shape = real.shape[1:3] if np.ndim(omega) == 0 else None
         return self._table(real, shape) + 1j * self._table(imaginary, shape)
 
-    def step_response(self, times: Any, outputs: Any = None, inputs: Any = None) -> Any:
+    def step_response(self, times: ArrayLike, outputs: Signals = None, inputs: Signals = None) -> Any:
         """The response to a unit step on each input alone."""
         return self._table(self._probed("step", self._times(times), outputs, inputs))
 
-    def impulse_response(self, times: Any, outputs: Any = None, inputs: Any = None) -> Any:
+    def impulse_response(self, times: ArrayLike, outputs: Signals = None, inputs: Signals = None) -> Any:
         """The response to an impulse of unit area on each input alone, as `control.impulse_response` gives it."""
         return self._table(self._probed("impulse", self._times(times), outputs, inputs)) / (self.problem.dt or 1)
 
-    def forced_response(self, times: Any, signal: Any, outputs: Any = None, inputs: Any = None) -> Any:
+    def forced_response(
+        self, times: ArrayLike, signal: ArrayLike, outputs: Signals = None, inputs: Signals = None
+    ) -> Any:
         """The response from rest to `signal`, which has a row for each chosen input and a column for each time.
 
         Between its samples the signal is linear in continuous time, and held in discrete time. The result has a column
@@ -111,11 +115,13 @@ class Program:
         signal = read_signal(signal, (len(Channel.of(self.problem, outputs, inputs).columns), len(points)))
         return self._table(self._probed("forced", points, outputs, inputs, signal).sum(axis=2, keepdims=True))
 
-    def _times(self, times: Any) -> Array:
+    def _times(self, times: ArrayLike) -> Array:
         return in_samples(increasing(times, "times"), self.problem.dt)
 
     @guarded
-    def _probed(self, kind: str, points: Array, outputs: Any, inputs: Any, signal: Array | None = None) -> Array:
+    def _probed(
+        self, kind: str, points: Array, outputs: Signals, inputs: Signals, signal: Array | None = None
+    ) -> Array:
         probe = Probe(kind, Channel.of(self.problem, outputs, inputs), points, signal)
         self._probes.append((probe, self._affine.probed(probe)))
         return self._probes[-1][1]
@@ -125,10 +131,10 @@ class Program:
         return flat if pairs == 1 and shape is None else cp.reshape(flat, shape or (len(values), pairs), order="C")
 
     @guarded
-    def cost(self, objective: Objective | str) -> Any:
+    def cost(self, objective: ObjectiveLike) -> Any:
         """A sum of norms as a convex expression, to be minimized."""
         objective = read_objective(objective)
-        group = self._modeler.objective(objective._tied(self.problem))
+        group = self._modeler.objective(objective.tied(self.problem))
         self._costs.append((objective, group))
         inside = [constraint for part in group.parts for constraint in part.enclose()] + self._equations(group)
         return group.total + cp.transforms.indicator(inside, err_tol=np.inf) if inside else group.total
@@ -138,7 +144,7 @@ class Program:
         """Specifications as a list of cvxpy constraints. `design` measures each of them again."""
         found = []
         for constraint in (item for given in constraints for item in read_constraints(given)):
-            group = covered(self._modeler.constraint(constraint._tied(self.problem)))
+            group = covered(self._modeler.constraint(constraint.tied(self.problem)))
             self._required.append((constraint, group))
             found += group.constraints() + self._equations(group)
         return found
@@ -184,9 +190,7 @@ class Program:
         )
 
     @guarded
-    def design(
-        self, objective: Objective | str | None = None, constraints: Iterable[Constraint] | None = None
-    ) -> Design:
+    def design(self, objective: ObjectiveLike | None = None, constraints: Iterable[Constraint] | None = None) -> Design:
         """The checked design for the present value of `variable`.
 
         The controller is shortened only so far that it keeps the constraints, and reproduces every response that this
@@ -204,35 +208,37 @@ class Program:
         objective = read_objective(objective or (self._costs[-1][0] if self._costs else Hinf()))
         wanted = [rule for rule, _ in self._required] if constraints is None else read_constraints(constraints)
         groups = [group for own, group in self._costs if own is objective]
-        terms = tuple(part.term for part in groups[-1].parts) if groups else objective._tied(self.problem)
+        terms = tuple(part.term for part in groups[-1].parts) if groups else objective.tied(self.problem)
         groups_used = groups + [group for rule, group in self._required if any(rule is own for own in wanted)]
         y = np.array(self.variable.value)
         y = joint_equations(groups_used, repr(objective), self.basis.size > 1).enforced(y) if groups_used else y
-        rules = tuple(rule._tied(self.problem).frozen() for rule in wanted)
+        rules = tuple(rule.tied(self.problem).frozen() for rule in wanted)
         kept = (Limits(f"{probe.kind} response", probe, *[evaluated(values, y)] * 2) for probe, values in self._probes)
-        brief = Brief(repr(objective), terms, rules + tuple(kept), self._options.tol)
+        spec = Specification(repr(objective), terms, rules + tuple(kept), self._options.tol)
         with one_thread():
-            return self._checked(brief, Candidate(self._model, self._affine.Q(y), np.inf))
+            search = self._search(spec, Candidate(self._youla, self._affine.Q(y), np.inf))
+            return assemble(keep_best(search, self._options.budget, spec.tol), self._balanced, spec.tol, self.basis)
 
-    def _checked(self, brief: Brief, candidate: Candidate) -> Design:
-        ledger = Ledger(self._setting, brief, self._options, thorough=True, clipped=True)
-        for term in brief.objective:
+    def _search(self, spec: Specification, candidate: Candidate) -> Search:
+        for term in spec.objective:
             if term not in self._bounds:
-                self._bounds[term] = free_bound([term], [free_design(self.problem, term, self._options)])
-        ledger.bounds.append(sum(self._bounds[term] for term in brief.objective))
-        ledger.remarks.append("The bound is that of the objective with no constraints, and the basis was fixed.")
-        shortener = ledger.shortener(candidate)
-        shortener.goal = replace(brief, constraints=())
-        if (whole := shortener.faithful(1e-3 * brief.tol)) is not None:
-            ledger.note(candidate, whole.value)
-            finish(ledger, brief, [replace(candidate, value=whole.value / self._setting.units.gain)])
-            broken = [
-                rule.margin(whole.loop) for rule in brief.constraints if not rule.holds(whole.loop, brief.tol, False)
-            ]
-            if ledger.best is None and broken:
-                raise SolverError(
-                    f"The solution breaks {listed(f'{rule.name} (it gives {rule.value:.6g})' for rule in broken)}. Put "
-                    "every required constraint in the model, and solve it with Program.solve, which finds the peaks "
-                    "between grid points."
-                )
-        return assemble(ledger, self.basis)
+                free = free_design(self.problem, term, self._options)
+                self._bounds[term] = 0.0 if free is None else free.lower_bound
+        yield (bound := sum_bound(spec.objective, [self._bounds[term] for term in spec.objective]))
+        yield "The basis was fixed."
+        realizer = realizer_for(self._balanced, spec, self._options.budget)
+        whole = realizer.shortener(candidate).toward(replace(spec, constraints=())).faithful(1e-3 * spec.tol)
+        if whole is None:
+            return
+        yield Solved(candidate.basis_size, whole.value)
+        candidate = replace(candidate, value=whole.value / self._balanced.units.gain)
+        if (yield from finish(realizer, spec, [candidate], [bound])):
+            return
+        if broken := [
+            rule.margin(whole.loop) for rule in spec.constraints if not rule.holds(whole.loop, spec.tol, False)
+        ]:
+            raise SolverError(
+                f"The solution breaks {listed(f'{rule.name} (it gives {rule.value:.6g})' for rule in broken)}. Put "
+                "every required constraint in the model, and solve it with Program.solve, which finds the peaks "
+                "between grid points."
+            )

@@ -9,14 +9,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from normopt.basis.circle import Circle
+from normopt.basis.functions import Expansion
+from normopt.basis.poles import spread
+from normopt.bounds.bound import Bound
 from normopt.budget import Budget
 from normopt.lti.arrays import Array, or_one
 from normopt.solvers.h2 import LeastSquares
-from normopt.solvers.hinf import minimax
-from normopt.solvers.samples import Samples, combine, moments
-
-# At one frequency, a direction in which Q moves the closed loop by less than this, relatively, is rounding.
-_NO_EFFECT = 1e-13
+from normopt.solvers.matching import ModelMatching
+from normopt.solvers.samples import combine, moments
 
 
 def smoothed(dual: Array, on_grid: Array, elsewhere: Array) -> Array:
@@ -37,7 +38,7 @@ def annihilator(guess: Array, projection: LeastSquares, spanning: Array) -> Arra
     return guess - projection.with_slope_of(samples.pulled_back(guess), spanning)
 
 
-def duality_bound(Psi: Array, E: Array, weights: Array) -> float:
+def _ratio(Psi: Array, E: Array, weights: Array) -> float:
     """``Re <Psi, E>`` over the integral of the nuclear norm, less a margin for the error of that integral.
 
     The nuclear norm is not rational, so its quadrature is not exact. The even and the odd points each make a rule
@@ -48,15 +49,31 @@ def duality_bound(Psi: Array, E: Array, weights: Array) -> float:
     return min(float(gains[part].sum() / or_one(masses[part].sum())) for part in (np.s_[:], np.s_[::2], np.s_[1::2]))
 
 
-def pointwise_bound(point: Samples, mask: Array, tol: float, budget: Budget) -> float:
-    """The least gain at one frequency when Q is any complex matrix in the mask. No controller does better there."""
-    free = np.array([[1, 1j]])
-    Psi = minimax(point, free, mask, np.zeros((2, *mask.shape)), tol, budget).dual.ravel()
-    rows, columns = np.nonzero(mask)
-    effects = (point.T2[0][:, None, rows] * point.T3[0].T[None, :, columns]).reshape(len(Psi), -1)
-    U, values, _ = np.linalg.svd(effects / or_one(np.linalg.norm(effects, axis=0)), full_matrices=False)
-    reach = U[:, values > _NO_EFFECT]
-    Psi = Psi - reach @ (reach.conj().T @ Psi)
-    mass = np.linalg.svd(Psi.reshape(point.T1.shape[1:]), compute_uv=False).sum()
-    # The solver's dual has mass 1. If little is left, Q can cancel everything here and the rest is noise.
-    return max(float(np.vdot(Psi, point.T1).real / mass), 0.0) if mass > 0.1 else 0.0
+def dual_bound(
+    matching: ModelMatching,
+    zeros: Array,
+    circle: Circle,
+    frequencies: Array,
+    dual: Array,
+    Q: Expansion,
+    enough: float,
+    budget: Budget,
+) -> Bound:
+    """From the `dual` at these frequencies, smoothed to the order of Q and, unless that is `enough`, a higher one.
+
+    `zeros` represents the inverses of ``T2* T2`` and ``T3 T3*``.
+    """
+    longer = np.concatenate([Q.poles, spread(matching.poles, max(len(Q.poles), 6) // 2, Q.discrete, blur=0.1)])
+    moving = np.concatenate([longer, zeros])
+    spanning = np.concatenate([moving, matching.poles])
+    # Exact for the pairing of Psi, which has poles on both sides, with T2 Q T3 for Q in `spanning`.
+    grid = circle.grid(longer, spanning, matching.poles)
+    at, samples = grid.frequencies, matching.sampled(*grid, budget)
+    E = samples.closed_loop(Q.response(at))
+    projection, best = LeastSquares(samples, circle.functions(moving, at), matching.mask, budget), 0.0
+    for poles in (Q.poles, longer):
+        guess = smoothed(dual, circle.functions(poles, frequencies), circle.functions(poles, at))
+        Psi = annihilator(guess, projection, circle.functions(spanning, at))
+        if (best := max(best, _ratio(Psi, E, grid.weights))) >= enough:
+            break
+    return Bound(best, "the solver's dual")

@@ -1,0 +1,46 @@
+"""A lower bound, and how it was proven."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from normopt.specs.specification import Term
+
+# A bound may exceed the measured norm by this relative rounding error. Beyond it, the bound is thrown away.
+ROUNDING = 1e-7
+# Every bound is lowered by this much, relatively, to stay below the optimum in spite of rounding.
+_SAFETY = 1e-10
+
+
+class Bound(NamedTuple):
+    """No admissible controller of any order has a value below this one. The larger of two bounds is their `max`."""
+
+    value: float
+    proof: str  # it completes "The bound rests on ..."
+
+    def scaled(self, factor: float) -> Bound:
+        return Bound(self.value * factor, self.proof)
+
+
+NO_BOUND = Bound(0.0, "")
+
+
+def sum_bound(terms: Sequence[Term], least: Sequence[float]) -> Bound:
+    """For a sum of norms, from a bound on each alone; for an L1 norm, from one on the peak gain.
+
+    The L1 norm of r rows is at least their peak gain over sqrt(r).
+    """
+    value = sum(
+        term.factor * own / (np.sqrt(term.channel.height) if term.norm == "l1" else 1)
+        for term, own in zip(terms, least, strict=True)
+    )
+    return Bound(value, "the optimum with no constraints")
+
+
+def best_bound(bounds: Iterable[Bound], value: float, slack: float = ROUNDING) -> Bound:
+    """The best bound that is consistent with a controller of this value, which may beat one by the share `slack`."""
+    best = max([NO_BOUND, *(bound for bound in bounds if bound.value <= value * (1 + slack))])
+    return best._replace(value=min(value, best.value * (1 - _SAFETY)))

@@ -1,0 +1,1 @@
+"""The stations' filters as a controller: connecting, shortening, and the one check."""

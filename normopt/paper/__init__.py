@@ -1,0 +1,1 @@
+"""The results of Sabău and Martins as public functions."""

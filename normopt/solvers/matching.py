@@ -1,0 +1,37 @@
+"""The model-matching problem, before it is sampled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from normopt.basis.poles import cover
+from normopt.budget import Budget
+from normopt.lti.arrays import Array
+from normopt.solvers.generic import Equations
+from normopt.solvers.samples import Samples
+from normopt.youla.affine import AffineLoop
+
+
+@dataclass(frozen=True, eq=False)
+class ModelMatching:
+    """Where Q is sought: the loop it enters, the entries it may use, and any equations it must meet."""
+
+    loop: AffineLoop
+    mask: Array
+    constant: Array | None  # Q(inf), where a finite H2 norm dictates it
+    regular: bool  # whether T2 and T3 keep full rank on the whole boundary
+    equations: Equations | None = None  # on the coefficients of the one basis that they were made for
+
+    @cached_property
+    def poles(self) -> Array:
+        """Poles for a grid that represents T1, and T2 times T3."""
+        return np.concatenate([cover(system) for system in self.loop.carriers()])
+
+    def sampled(self, frequencies: Array, weights: Array | None, budget: Budget) -> Samples:
+        (nz, nw), (p, m) = self.loop.T1.shape, self.mask.shape
+        budget.tick()
+        budget.reserve(64.0 * len(frequencies) * (nz + m) * (nw + p), "Sampling the closed loop")
+        return Samples(*self.loop.responses(frequencies), np.ones(len(frequencies)) if weights is None else weights)

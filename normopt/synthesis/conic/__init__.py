@@ -1,0 +1,1 @@
+"""Specifications as cvxpy models in one basis."""

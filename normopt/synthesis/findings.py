@@ -1,0 +1,83 @@
+"""What a search yields, and the one function that keeps the best of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+from normopt.bounds.bound import ROUNDING, Bound, best_bound
+from normopt.budget import Budget, OutOfTime
+from normopt.controller.check import Measured
+from normopt.design import Step
+from normopt.errors import SolverError
+from normopt.synthesis.rounds import Candidate
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A checked controller. It is the search's answer until it yields another, unless it only stands by."""
+
+    measured: Measured
+    candidate: Candidate
+    standby: bool = False  # for the case that time runs out
+
+
+class Solved(NamedTuple):
+    """A line of the history."""
+
+    basis_size: int
+    value: float
+
+
+# Values and bounds are in the user's units. A string is a remark for the design's message.
+Finding: TypeAlias = Solution | Bound | Solved | str
+Search: TypeAlias = Iterator[Finding]
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    solution: Solution
+    bound: Bound
+    history: tuple[Step, ...]
+    remarks: str
+
+
+def keep_best(search: Search, budget: Budget, slack: float = ROUNDING) -> Kept:
+    """Run a search to its end or to the time limit. `slack` is that of `best_bound`."""
+    answer: list[Solution] = []
+    standby: list[Solution] = []
+    bounds, history, remarks = [], [], []
+    try:
+        for found in search:
+            if isinstance(found, Solution) and found.standby:
+                standby = [min([*standby, found], key=_value)]
+            elif isinstance(found, Solution):
+                answer = [found]
+            elif isinstance(found, Bound):
+                bounds.append(found)
+            elif isinstance(found, Solved):
+                history.append(Step(*found, best_bound(bounds, found.value, slack).value))
+                budget.report(f"norm {found.value:.6g}, bound {history[-1].lower_bound:.6g}")
+            else:
+                remarks.append(found)
+    except OutOfTime:
+        if not (answer := answer + standby):
+            raise SolverError(
+                f"No controller was checked within time_limit={budget.seconds:g} s. Allow more time."
+            ) from None
+        remarks.append(f"The time limit of {budget.seconds:g} s was reached.")
+    if not answer:
+        raise SolverError(
+            f"No controller passed the final check. {' '.join(remarks)} Try a larger tol, or add a small "
+            "penalty on every control and a small noise on every measurement."
+        )
+    best = min(answer, key=_value)
+    bound = best_bound(bounds, _value(best), slack)
+    remarks += [f"The bound rests on {bound.proof}."] * (bound.value > 0)
+    steps = tuple(step._replace(lower_bound=min(step.lower_bound, _value(best))) for step in history)
+    return Kept(best, bound, steps, " ".join(remarks))
+
+
+def _value(solution: Solution) -> float:
+    return solution.measured.value

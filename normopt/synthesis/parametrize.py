@@ -1,0 +1,91 @@
+"""A factorization that has the pattern, and the closed loop as ``T1 + T2 Q T3``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from normopt.basis.poles import cover
+from normopt.budget import Budget
+from normopt.lti.arrays import Array
+from normopt.lti.plant import Plant
+from normopt.lti.riccati import optimal_gain, with_feedback
+from normopt.lti.system import System
+from normopt.solvers.matching import ModelMatching
+from normopt.sparsity.stations import StationGraph
+from normopt.synthesis.balanced import BalancedProblem
+from normopt.youla.affine import ObserverLoop
+from normopt.youla.gains import quadratic_gains
+
+
+@dataclass(frozen=True, eq=False)
+class Parametrization:
+    """A balanced plant with a factorization that has the pattern, so that the constraint reads: Q is in the mask."""
+
+    loop: ObserverLoop
+    graph: StationGraph
+    matching: ModelMatching
+    lqg: tuple[System, System] | None  # T2 and T3 under the gains that are optimal with no pattern, if regular
+
+    @staticmethod
+    def of(plant: Plant, graph: StationGraph, constant: Array | None, regular: bool) -> Parametrization:
+        if not regular:
+            loop, lqg = ObserverLoop.of(plant, *quadratic_gains(plant, graph)), None
+        else:
+            F, L = optimal_gain(plant.P12), -optimal_gain(plant.P21.T).T
+            if graph.pattern.all():
+                loop = ObserverLoop.of(plant, F, L)
+                lqg = loop.T2, loop.T3
+            else:
+                loop = ObserverLoop.of(plant, *quadratic_gains(plant, graph))
+                lqg = with_feedback(plant.P12, F), with_feedback(plant.P21.T, -L.T).T
+        return Parametrization(loop, graph, ModelMatching(loop, graph.pattern, constant, regular), lqg)
+
+    @property
+    def plant(self) -> Plant:
+        return self.loop.plant
+
+    @property
+    def centralized(self) -> bool:
+        return bool(self.graph.pattern.all())
+
+    @cached_property
+    def zeros(self) -> Array:
+        """Poles for a grid that represents the inverses of ``T2* T2`` and ``T3 T3*``."""
+        if self.lqg is None or self.centralized:  # under the LQG gains those products are constant
+            return np.zeros(0, complex)
+        return np.concatenate([cover(system) for system in self.lqg])
+
+    @cached_property
+    def natural_poles(self) -> Array:
+        """Where the optimal Q tends to have its poles: at the closed-loop poles of the LQG design."""
+        poles = np.concatenate([system.poles for system in self.lqg or self.loop.carriers()])
+        return poles if len(poles) else np.array([0.0 if self.plant.discrete else -1.0], dtype=complex)
+
+    def local_poles(self, budget: Budget, most: int = 12) -> Array:
+        """The closed-loop poles when only those controls act that share a measurement, and likewise for filters.
+
+        Under a nested pattern, the H2-optimal controller is made of these partial designs.
+        """
+        found, mask = [self.matching.poles], self.graph.pattern
+        for system, subsets in ((self.loop.T2, mask.T), (self.loop.T3.T, mask)):
+            distinct = np.unique(subsets, axis=0)
+            for subset in distinct[:: -(-len(distinct) // most)] if self.lqg else ():
+                budget.tick()
+                try:
+                    found.append(with_feedback(system[:, subset], optimal_gain(system[:, subset])).poles)
+                except np.linalg.LinAlgError:
+                    continue  # these are only suggestions for the basis
+        return np.concatenate(found)
+
+
+def parametrized(balanced: BalancedProblem, constant: Array | None, regular: bool) -> Parametrization:
+    """A problem whose Riccati equations are too ill-conditioned to solve counts as singular."""
+    if regular and balanced.mask.size:
+        try:
+            return Parametrization.of(balanced.plant, balanced.graph, constant, regular=True)
+        except np.linalg.LinAlgError:
+            pass  # the design's message reports it
+    return Parametrization.of(balanced.plant, balanced.graph, constant, regular=False)

@@ -1,0 +1,90 @@
+"""From a solved Q to a short, checked controller."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from normopt.bounds.bound import ROUNDING, Bound, best_bound
+from normopt.budget import Budget, TooLargeError
+from normopt.controller.check import Measured
+from normopt.controller.shorten import Shortener
+from normopt.errors import SolverError
+from normopt.specs.goal import Goal
+from normopt.synthesis.balanced import BalancedProblem
+from normopt.synthesis.findings import Finding, Search, Solution
+from normopt.synthesis.rounds import Candidate, Round
+
+# Shares of the tolerance: the gap that shortening may fill, and the loss it may cause while the gap is open anyway.
+_FILLED_SHARE = 0.9
+_LOSS_SHARE = 0.2
+# An earlier basis gets a second look if it has at most this many poles for each state of the average station.
+_SHORTER = 0.8
+
+# Yields findings, and returns its answer if it has one.
+Finishing: TypeAlias = Generator[Finding, None, Solution | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Realizer:
+    balanced: BalancedProblem
+    goal: Goal
+    tol: float
+    budget: Budget
+    thorough: bool  # whether shortening tries every method
+    slack: float = ROUNDING  # by how much a design may beat a true bound, as by breaking a constraint within `tol`
+
+    def bound(self, bounds: Iterable[Bound], value: float) -> float:
+        return best_bound(bounds, value, self.slack).value
+
+    def closes(self, bounds: Iterable[Bound], solution: Solution | None, share: float = 1.0) -> bool:
+        """Whether the gap is within this share of the tolerance."""
+        value = np.inf if solution is None else solution.measured.value
+        return value * (1 - share * self.tol) <= self.bound(bounds, value)
+
+    def shortener(self, candidate: Candidate) -> Shortener:
+        balanced = self.balanced
+        filters = map(balanced.renumbered, candidate.filters())
+        return Shortener(balanced.problem, self.goal, balanced.units, filters, self.budget)
+
+    def standby(self, candidate: Candidate) -> Search:
+        """Under a time limit, the candidate checked as it is."""
+        if self.budget.seconds is not None and (design := self.shortener(candidate).faithful(self.tol)):
+            yield Solution(design, candidate, standby=True)
+
+    def finish(
+        self, candidate: Candidate, shortener: Shortener, bounds: Sequence[Bound], rival: Solution | None = None
+    ) -> Finishing:
+        """Shorten and check a candidate: up to the tolerance if its gap is closed, else at a small loss.
+
+        The answer stays `rival` if the gap is open and that is better.
+        """
+        tol, value, design = self.tol, candidate.value * self.balanced.units.gain, None
+        guess = 0.3 * np.sqrt(tol) if self.goal.label == "H2 norm" else tol
+        limit = self.bound(bounds, value * (1 + tol)) * (1 + _FILLED_SHARE * tol)
+        if value <= limit:
+            design = shortener.lossless() if candidate.exact else None
+            design = design if design and design.value <= limit else shortener.within(limit, guess, self.thorough)
+        if design is None:
+            full = shortener.faithful(tol)
+            if full is None or (rival is not None and full.value > rival.measured.value):
+                return rival
+            yield Solution(full, candidate, standby=True)
+            loose, tight = full.value * (1 + _LOSS_SHARE * tol), self.bound(bounds, full.value) * (1 + tol)
+            design = shortener.within(min(loose, tight) if full.value <= tight else loose, guess, self.thorough) or full
+        yield (answer := Solution(design, candidate))
+        return answer
+
+    def simpler(self, latest: Round, long: Measured, bounds: Sequence[Bound]) -> Search:
+        """The bound can need a larger basis than the norm does. If the stations are long, try an earlier solution."""
+        try:
+            if latest.simpler and (candidate := latest.simpler(_SHORTER * long.K.order / len(long.filters))):
+                limit = self.bound(bounds, long.value) * (1 + _FILLED_SHARE * self.tol)
+                short = self.shortener(candidate).within(limit, self.tol, self.thorough)
+                if short is not None and short.K.order < long.K.order:
+                    yield Solution(short, candidate)
+        except (TooLargeError, SolverError, np.linalg.LinAlgError):
+            return  # the design at hand is checked and optimal

@@ -1,0 +1,35 @@
+from types import SimpleNamespace
+
+import pytest
+
+from normopt import SolverError
+from normopt.bounds.bound import Bound
+from normopt.budget import Budget, OutOfTime
+from normopt.synthesis.findings import Solution, Solved, keep_best
+
+
+def solution(value, standby=False):
+    return Solution(SimpleNamespace(value=value), None, standby)
+
+
+def interrupted(findings):
+    yield from findings
+    raise OutOfTime
+
+
+FINDINGS = [Bound(1.0, "one"), Solved(3, 2.5), solution(2.0, standby=True), solution(2.1), Bound(1.5, "another")]
+
+
+def test_the_answer_is_kept_with_the_best_bound_and_its_proof():
+    kept = keep_best(iter(FINDINGS), Budget())
+    assert (kept.solution.measured.value, kept.remarks) == (2.1, "The bound rests on another.")
+    assert kept.bound.value == pytest.approx(1.5)
+    assert kept.history == ((3, 2.5, pytest.approx(1.0)),)
+
+
+def test_a_standby_counts_only_when_time_runs_out():
+    kept = keep_best(interrupted(FINDINGS), Budget(5))
+    assert kept.solution.measured.value == 2.0
+    assert "time limit of 5 s" in kept.remarks
+    with pytest.raises(SolverError, match="time_limit=5"):
+        keep_best(interrupted(FINDINGS[:2]), Budget(5))
