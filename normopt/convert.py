@@ -17,7 +17,8 @@ from normopt.errors import InvalidProblemError, listed
 from normopt.lti.arrays import Array, frozen
 from normopt.lti.domain import margins
 from normopt.lti.modes import exact_modes, hidden_modes, unstable
-from normopt.lti.realization import from_polynomials, minimal, same_rolloff
+from normopt.lti.polynomials import doubt_at_one, from_polynomials
+from normopt.lti.realization import minimal, same_rolloff
 from normopt.lti.riccati import full_column_rank
 from normopt.lti.scaling import balance_system
 from normopt.lti.system import System
@@ -34,6 +35,9 @@ FilePath: TypeAlias = str | PathLike[str]
 
 # A hidden pole is a copy of a remaining one when they agree to this relative distance.
 _COPY = 1e-6
+# Coefficients that leave the poles near z = 1 in this much doubt get a warning, and an error.
+_BLURRED = 3e-3
+_LOST = 0.1
 
 
 def is_system(value: object) -> TypeGuard[SystemLike]:
@@ -111,12 +115,28 @@ def read_system(value: Any, name: str, dt: Timebase) -> System:
         if len(numerators[i][j]) > len(denominators[i][j]):
             remedy = "Delay it by a power of 1/z" if dt else "Add a fast pole, such as 1/(s/1000 + 1)"
             raise InvalidProblemError(f"{name}[{i}, {j}] is improper: it has more zeros than poles. {remedy}.")
+        if dt and numerators[i][j].any():
+            _mind_the_sampling(doubt_at_one(denominators[i][j]), f"{name}[{i}, {j}]")
     try:
         return from_polynomials(numerators, denominators, bool(dt))
     except np.linalg.LinAlgError as error:
         raise InvalidProblemError(
             f"The polynomials of {name} are too ill-conditioned: {error}. Build it as a StateSpace from its factors."
         ) from None
+
+
+def _mind_the_sampling(doubt: float, name: str) -> None:
+    advice = (
+        "The sampling is too fine for polynomials in z. Sample the state-space form: control.c2d(control.ss(G), dt)."
+    )
+    if doubt > _LOST:
+        raise InvalidProblemError(
+            f"The coefficients of {name} have lost the plant: rounding hides its slow poles. {advice}"
+        )
+    if doubt > _BLURRED:
+        warnings.warn(
+            f"The coefficients of {name} fix its slow poles only to about {doubt:.1%}. {advice}", stacklevel=5
+        )
 
 
 def read_gain(value: Any, name: str, dt: Timebase) -> System:

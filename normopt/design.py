@@ -95,7 +95,7 @@ class Design:
 
     @property
     def goal(self) -> Goal:
-        return self.measured.goal
+        return self.measured.check.goal
 
     @property
     def norm(self) -> float:
@@ -121,7 +121,7 @@ class Design:
 
     @cached_property
     def constraints(self) -> tuple[Margin, ...]:
-        return self.goal.margins(self.measured.loop)
+        return self.goal.margins(self.measured.loop, self.measured.second)
 
     @cached_property
     def controller(self) -> ct.StateSpace:
@@ -172,7 +172,12 @@ class Design:
     @guarded
     def measure(self, objective: ObjectiveLike) -> float:
         """Any norm of this closed loop, such as "hinf" or ``H2(outputs="u")``."""
-        return float(sum(term.measure(self.measured.loop) for term in read_objective(objective).tied(self.problem)))
+        return float(
+            sum(
+                term.measure(self.measured.loop, self.measured.second)
+                for term in read_objective(objective).tied(self.problem)
+            )
+        )
 
     def save(self, path: FilePath) -> None:
         """Write the whole design to a ``.npz`` file, or to a ``.mat`` file for MATLAB. `load_design` reads both.
@@ -205,7 +210,7 @@ class Design:
         units = balance_plant(self.problem.plant)[1]
         with one_thread(self.order < 500):
             filters = (part.in_units(units, inverse=True) for part in self.measured.filters)
-            shortener = Shortener(self.problem, self.goal, units, filters, Budget(memory=np.inf))
+            shortener = Shortener(self.measured.check, units, filters, Budget(memory=np.inf))
             found: Measured | None
             if order is None:
                 found = shortener.within(self.norm * (1 + loss), 1e-3, thorough=True) or self.measured

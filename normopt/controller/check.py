@@ -4,14 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from normopt.controller.filters import Filter, connected
-from normopt.lti.plant import loop_inverse
+from normopt.lti.arrays import Array
+from normopt.lti.domain import to_half_plane
+from normopt.lti.plant import Plant, loop_inverse
 from normopt.lti.system import System
 from normopt.problem import Problem
 from normopt.specs.goal import Goal
+from normopt.specs.opinion import SMALL_LOOP
 
 # A feedthrough counts as cancelled when it is this small beside the terms that make it up.
 CANCELLED = 1e-10
@@ -21,35 +25,74 @@ CANCELLED = 1e-10
 class Measured:
     """A controller in the user's units, the stable closed loop that it gives, and the goal's value for it."""
 
+    check: Check
     filters: tuple[Filter, ...]
     K: System
     loop: System
-    goal: Goal
     value: float
 
+    @property
+    def speed(self) -> float:
+        """The size of the controller's fastest pole."""
+        return float(abs(self.K.poles).max(initial=0))
 
-def measured(problem: Problem, goal: Goal, filters: Sequence[Filter], limit: float = np.inf) -> Measured | None:
-    """Connect the filters and close the loop. None unless that is well posed, stable and acceptable to the goal."""
-    plant = problem.plant
-    try:
-        K = connected(filters, plant)
-        loop = plant.close(K)
-        if not loop.is_stable():
+    def second(self, frequencies: Array) -> Array:
+        """The loop's response, from the plant and the controller separately."""
+        return _separately(self.check.problem.plant, self.K, self.loop, frequencies)
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """What is asked of a controller."""
+
+    problem: Problem
+    goal: Goal
+    max_speed: float = np.inf
+
+    def measured(self, filters: Sequence[Filter], limit: float = np.inf) -> Measured | None:
+        """Connect the filters and close the loop. None unless that is well posed, stable and acceptable to the goal.
+
+        Above `limit` the value may be too low. On a large loop, its second opinion waits for `passed`.
+        """
+        plant = self.problem.plant
+        try:
+            K = connected(filters, plant)
+            loop = closed(plant, K)
+            if not loop.is_stable():
+                return None
+            second = partial(_separately, plant, K, loop) if loop.order <= SMALL_LOOP else None
+            value = self.goal.measure(loop, limit, second)
+        except np.linalg.LinAlgError:
             return None
-        if loop.D.any():
-            passed = abs(plant.P12.D) @ abs(loop_inverse(K.D @ plant.P22.D) @ K.D) @ abs(plant.P21.D)
-            if (cancelled := abs(loop.D) <= CANCELLED * (abs(plant.P11.D) + passed).max()).any():
-                loop = replace(loop, D=loop.D * ~cancelled)
-        value = goal.measure(loop, limit)
-    except np.linalg.LinAlgError:
-        return None
-    return Measured(tuple(filters), K, loop, goal, value) if np.isfinite(value) else None
+        return Measured(self, tuple(filters), K, loop, value) if np.isfinite(value) else None
+
+    def passed(self, design: Measured | None) -> Measured | None:
+        """The rest of the check: the wiring, the speed, the stability of each filter, and the second opinion."""
+        if design is None or (design.K.wiring() & ~self.problem.pattern).any():
+            return None
+        if not all(part.system.is_stable() for part in design.filters):
+            return None
+        if np.isfinite(self.max_speed) and design.speed > self.max_speed:
+            return None
+        if design.loop.order <= SMALL_LOOP:
+            return design
+        try:
+            value = self.goal.measure(design.loop, np.inf, design.second)
+        except np.linalg.LinAlgError:
+            return None
+        return replace(design, value=value) if np.isfinite(value) else None
 
 
-def passes(problem: Problem, design: Measured) -> bool:
-    """The rest of the check: the wiring, the stability of each filter, and a second opinion on the value."""
-    return (
-        not (design.K.wiring() & ~problem.pattern).any()
-        and all(part.system.is_stable() for part in design.filters)
-        and design.goal.confirms(design.loop, design.value)
-    )
+def closed(plant: Plant, K: System) -> System:
+    """The closed loop, with exact zeros where its feedthrough cancels."""
+    loop = plant.close(K)
+    if not loop.D.any():
+        return loop
+    passed = abs(plant.P12.D) @ abs(loop_inverse(K.D @ plant.P22.D) @ K.D) @ abs(plant.P21.D)
+    return replace(loop, D=loop.D * (abs(loop.D) > CANCELLED * (abs(plant.P11.D) + passed).max()))
+
+
+def _separately(plant: Plant, K: System, loop: System, frequencies: Array) -> Array:
+    # An integrator of the controller has no response at zero itself.
+    slowest = abs(to_half_plane(loop.poles, loop.discrete)).min(initial=1)
+    return plant.closed_response(K, np.maximum(frequencies, 1e-9 * slowest))

@@ -14,7 +14,7 @@ import numpy as np
 from normopt.lti.arrays import Array
 from normopt.lti.plant import Plant, fed_back
 from normopt.lti.riccati import stabilizing_gain
-from normopt.lti.scaling import Units
+from normopt.lti.scaling import Units, state_scaling, time_scale, with_state_scaling
 from normopt.lti.system import System, placed
 
 
@@ -41,12 +41,14 @@ class Filter:
         return self.using(self.system.scaled(units.controls[self.controls] ** power, inputs**power))
 
 
-def stable_filter(K: System, controls: Array, measurements: Array) -> Filter:
-    """A stable filter of K's own order, for a station that runs K on its own."""
-    p = K.shape[0]
-    H = np.zeros((K.order, p)) if K.is_stable() else stabilizing_gain(K.A.T, K.C.T, K.discrete).T
-    system = System(K.A - H @ K.C, np.hstack([K.B - H @ K.D, H]), K.C, np.hstack([K.D, np.zeros((p, p))]), K.discrete)
-    return Filter(controls, measurements, np.arange(0), system)
+def stable_form(K: System) -> System:
+    """A stable system of K's own order that gives K when its outputs are fed back to its last inputs."""
+    p, H = K.shape[0], np.zeros(K.C.T.shape)
+    if not K.is_stable():
+        scale = state_scaling(K, time_scale(K))
+        even = with_state_scaling(K, scale)
+        H = scale[:, None] * stabilizing_gain(even.A.T, even.C.T, K.discrete).T
+    return System(K.A - H @ K.C, np.hstack([K.B - H @ K.D, H]), K.C, np.hstack([K.D, np.zeros((p, p))]), K.discrete)
 
 
 def stacked(filters: Sequence[Filter], plant: Plant) -> System:

@@ -13,15 +13,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from normopt.budget import Budget
-from normopt.controller.check import Measured, measured, passes
-from normopt.controller.filters import Filter, stacked
-from normopt.lti.arrays import Array
+from normopt.controller.calm import slowed, without_fast
+from normopt.controller.check import Check, Measured
+from normopt.controller.filters import Filter, connected, stacked
+from normopt.lti.arrays import Array, size, two_by_two
 from normopt.lti.plant import Plant
 from normopt.lti.realization import minimal
-from normopt.lti.scaling import Units
+from normopt.lti.scaling import Units, time_scale
 from normopt.lti.system import System
 from normopt.lti.truncation import Balanced, balanced
-from normopt.problem import Problem
 from normopt.specs.goal import Goal
 
 # The search ends when it knows the order to within this share.
@@ -30,6 +30,12 @@ _RESOLUTION = 0.03
 _KEPT_WHOLE = 600
 # Weighting by the closed loop takes two Gramians of its order for each station, so it is tried up to this order.
 _WEIGHTED_ORDER = 400
+# A pole this much faster than the plant's fastest is worth taking out. Each try cuts the speed to one of these shares.
+_FAST = 5.0
+_CALMINGS = (0.01, 0.3)
+_MOST_CALMINGS = 12
+# python-control's lft refuses a loop whose feedthroughs have a condition number near 1 / eps.
+_TAME = 1e13
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +62,8 @@ class Ranking:
 class Shortener:
     """Finds short versions of filters that are numbered like the user's signals and in balanced units."""
 
-    def __init__(self, problem: Problem, goal: Goal, units: Units, filters: Iterable[Filter], budget: Budget) -> None:
-        self.problem, self.goal, self.units, self.budget = problem, goal, units, budget
+    def __init__(self, check: Check, units: Units, filters: Iterable[Filter], budget: Budget) -> None:
+        self.check, self.units, self.budget = check, units, budget
         self.whole: list[Filter] | None = []
         parts, states = [], 0
         for part in filters:
@@ -67,19 +73,49 @@ class Shortener:
             parts.append((part.using(form.system), form))
             states += part.system.order
             self.whole = [*self.whole, part] if self.whole is not None and states <= _KEPT_WHOLE else None
-        self.plain = Ranking(parts, Balanced.matched if goal.steady else Balanced.truncated)
+        self.plain = Ranking(parts, Balanced.matched if check.goal.steady else Balanced.truncated)
 
     def toward(self, goal: Goal) -> Shortener:
         """For the same filters under another goal."""
         other = copy(self)
-        other.goal, other.plain = goal, replace(self.plain, trials={})
+        other.check, other.plain = replace(self.check, goal=goal), replace(self.plain, trials={})
         return other
 
     def _measure(self, filters: Sequence[Filter], limit: float) -> Measured | None:
         self.budget.tick()
-        order = self.problem.plant.system.order + sum(part.system.order for part in filters)
+        order = self.check.problem.plant.system.order + sum(part.system.order for part in filters)
         self.budget.reserve(120.0 * order**2, "Checking the closed loop")
-        return measured(self.problem, self.goal, [part.in_units(self.units) for part in filters], limit)
+        design = self.check.measured([part.in_units(self.units) for part in filters], limit)
+        if np.isinf(self.check.max_speed) or design is None or design.speed <= self.check.max_speed:
+            return design
+        return min(self._calmer(design, self.check.max_speed, limit), key=lambda other: other.value, default=None)
+
+    def _calmer(self, design: Measured, cutoff: float, limit: float) -> Iterator[Measured]:
+        """Versions with no pole beyond `cutoff`, the shorter first."""
+        for method in (without_fast, slowed):
+            self.budget.tick()
+            try:
+                filters = [method(part.in_units(self.units, inverse=True), cutoff) for part in design.filters]
+            except np.linalg.LinAlgError:
+                continue  # it is only one of the ways
+            other = self.check.measured([part.in_units(self.units) for part in filters], limit)
+            if other is not None and other.speed <= cutoff and (is_tame(other) or not is_tame(design)):
+                yield other
+
+    def calmed(self, design: Measured, limit: float) -> Measured:
+        """The design with its poles as slow as the limit allows, down to the speed of the plant's own."""
+        plant = self.check.problem.plant
+        if plant.discrete or design.loop.order > _WEIGHTED_ORDER:
+            return design
+        floor = _FAST * (abs(plant.G.pruned().poles).max(initial=0) or time_scale(design.loop))
+        for _ in range(_MOST_CALMINGS):
+            if design.speed <= floor:
+                break
+            versions = (other for share in _CALMINGS for other in self._calmer(design, share * design.speed, limit))
+            if (found := self._first_sound(versions, limit)) is None:
+                break
+            design = found
+        return design
 
     def _trial(self, ranking: Ranking, count: int, limit: float) -> Measured | None:
         """The design with `count` states, if it is within the limit."""
@@ -88,9 +124,16 @@ class Shortener:
                 design = self._measure(ranking.filters(count), limit)
             except np.linalg.LinAlgError:
                 design = None
-            ranking.trials[count] = design if design and design.value <= limit else None
+            ranking.trials[count] = design if design and design.value <= limit and self._no_wilder(design) else None
         design = ranking.trials[count]
         return design if design and design.value <= limit else None
+
+    def _no_wilder(self, design: Measured) -> bool:
+        """Residualizing can turn fast poles into a feedthrough that nobody could use."""
+        if is_tame(design):
+            return True
+        own = connected([part.in_units(self.units) for part in self.plain.filters(0)], self.check.problem.plant)
+        return size(design.K.D) <= 10 * size(own.D)
 
     def lossless(self) -> Measured | None:
         """The filters as they came, less any states that have no effect at all, checked."""
@@ -125,7 +168,7 @@ class Shortener:
                 best = self._smallest(ranking, limit, guess)
             else:
                 best = self._descend(ranking, best.K.order, limit) or best
-        return best
+        return best and self.calmed(best, limit)
 
     def at_order(self, order: int) -> Measured | None:
         """The best checked design found with at most `order` states."""
@@ -138,8 +181,9 @@ class Shortener:
                 break
         return self._first_sound(sorted(found, key=lambda design: design.value))
 
-    def _first_sound(self, designs: Iterable[Measured | None]) -> Measured | None:
-        return next((design for design in designs if design and passes(self.problem, design)), None)
+    def _first_sound(self, designs: Iterable[Measured | None], limit: float = np.inf) -> Measured | None:
+        passed = (self.check.passed(design) for design in designs if design and design.value <= limit)
+        return next((design for design in passed if design and design.value <= limit), None)
 
     def _smallest(self, ranking: Ranking, limit: float, share: float) -> Measured | None:
         low, high = -1, ranking.count_above(share)
@@ -157,7 +201,7 @@ class Shortener:
         while high - low > max(1, _RESOLUTION * high):
             count = (low + high) // 2
             low, high = (low, count) if self._trial(ranking, count, limit) else (count, high)
-        return self._first_sound(ranking.trials[count] for count in sorted(ranking.trials))
+        return self._first_sound((ranking.trials[count] for count in sorted(ranking.trials)), limit)
 
     def _descend(self, ranking: Ranking, order: int, limit: float) -> Measured | None:
         """A design with fewer than `order` states, if this ranking has one. Two misses in a row end the search."""
@@ -166,12 +210,12 @@ class Shortener:
             count -= max(1, int(_RESOLUTION * count))
             misses = 0 if self._trial(ranking, count, limit) else misses + 1
         self._trial(ranking, 0, limit)  # a singular problem can have a static optimum that no partial cut comes near
-        return self._first_sound(ranking.trials[count] for count in sorted(ranking.trials) if count < order)
+        return self._first_sound((ranking.trials[count] for count in sorted(ranking.trials) if count < order), limit)
 
     def _alternatives(self) -> Iterator[Ranking]:
         yield Ranking(self.plain.parts, Balanced.residualized)
         filters = self.plain.filters(self.plain.count_above(1e-8))
-        if sum(part.system.order for part in filters) + self.problem.plant.system.order > _WEIGHTED_ORDER:
+        if sum(part.system.order for part in filters) + self.check.problem.plant.system.order > _WEIGHTED_ORDER:
             return
         try:
             weighted = self._weighted(filters)
@@ -181,7 +225,7 @@ class Shortener:
 
     def _weighted(self, filters: list[Filter]) -> list[tuple[Filter, Balanced]]:
         """Each filter balanced between the signals that really reach it and its real effect on z."""
-        plant = self.units.applied(self.problem.plant)
+        plant = self.units.applied(self.check.problem.plant)
         loop, nz, nw = (
             _tapped(plant).close(stacked(filters, plant)),
             plant.nz,
@@ -195,6 +239,12 @@ class Shortener:
             before, after = loop[nz + part.inputs(plant.nmeas), :nw], loop[:nz, nw + part.controls]
             parts.append((part, balanced(part.system, before, after)))
         return parts
+
+
+def is_tame(design: Measured) -> bool:
+    """Whether the controller's feedthrough is small enough for python-control to close the loop."""
+    D, D22 = design.K.D, design.check.problem.plant.P22.D
+    return not D.any() or bool(np.linalg.cond(two_by_two(np.eye(len(D22)), -D22, -D, np.eye(len(D)))) < _TAME)
 
 
 def _tapped(plant: Plant) -> Plant:

@@ -12,7 +12,7 @@ import numpy as np
 
 from normopt.basis.families import FIR, Basis, Laguerre, Ritz
 from normopt.basis.functions import Expansion
-from normopt.controller.check import Measured, measured, passes
+from normopt.controller.check import Check, Measured
 from normopt.controller.filters import Filter
 from normopt.convert import Timebase
 from normopt.design import Design, Step
@@ -101,14 +101,14 @@ def design_from(tree: Tree) -> Design:
 def _checked(problem: Problem, goal: Goal, filters: list[Filter], norm: float) -> Measured:
     # A constraint that was just met must not fail for rounding.
     lenient = replace(goal, strict=False, tol=goal.tol * (1 + _SAME_NORM)) if isinstance(goal, Specification) else goal
-    found = measured(problem, lenient, filters)
-    if found is None or not passes(problem, found):
+    check = Check(problem, lenient)
+    if (found := check.passed(check.measured(filters))) is None:
         raise FailedCheck("its controller fails the check of stability, pattern and constraints")
     P = problem.plant.P11
     noise = _NOISE * (np.linalg.norm(P.D) + np.linalg.norm(np.abs(P.C) @ np.abs(P.B)))
     if not abs(found.value - norm) <= _SAME_NORM * norm + noise:
         raise FailedCheck(f"its controller gives the norm {found.value:.6g}, not {norm:.6g}")
-    return replace(found, goal=goal, value=norm)
+    return replace(found, check=replace(check, goal=goal), value=norm)
 
 
 def _system_tree(system: System) -> Tree:

@@ -36,7 +36,12 @@ class Cluster(NamedTuple):
     W: Array
 
 
-def clusters(A: Array) -> list[Cluster]:
+def _speeds(values: Array, discrete: bool) -> Array:
+    """What eigenvalues are compared by. Fine sampling crowds them at z = 1, as slow dynamics do at s = 0."""
+    return np.minimum(abs(values), abs(values - 1)) if discrete else abs(values)
+
+
+def clusters(A: Array, discrete: bool) -> list[Cluster]:
     """Block-diagonalize a balanced A as finely as is safe (Bavely and Stewart, 1979)."""
     T, V, Vinv, eigenvalues = schur(A, balance=False)
     floor = _NOISE * size(T)
@@ -46,7 +51,7 @@ def clusters(A: Array) -> list[Cluster]:
         while True:  # each pass adds an eigenvalue, so this ends within len(T) passes
             upper = eigenvalues.real + 1j * abs(eigenvalues.imag)
             distance = abs(upper[:, None] - upper[chosen]).min(axis=1)
-            near = distance <= _SAME_POLE * abs(upper) + floor
+            near = distance <= _SAME_POLE * _speeds(upper, discrete) + floor
             if (near & ~chosen).any():
                 chosen |= near
                 continue
@@ -82,12 +87,13 @@ class Modes:
     """The clusters of one state matrix, for use with many choices of inputs and outputs."""
 
     A: Array
+    discrete: bool
     parts: list[Cluster]
     tol: float
 
     @staticmethod
-    def of(A: Array, tol: float = RANK_TOL) -> Modes:
-        return Modes(A, clusters(A), tol)
+    def of(A: Array, discrete: bool, tol: float = RANK_TOL) -> Modes:
+        return Modes(A, discrete, clusters(A, discrete), tol)
 
     def minimal(self, B: Array, C: Array) -> tuple[Array, Array]:
         """V in the subspace that B reaches and W in the one that C sees, so that (W'AV, W'B, CV) is minimal."""
@@ -95,6 +101,7 @@ class Modes:
         noise, empty = _NOISE * size(self.A), np.zeros((len(self.A), 0))
         right, left = [empty], [empty]
         for block, V, W in self.parts:
+            block = min(block, block - self.discrete * np.eye(len(block)), key=size)  # with the same Krylov spaces
             floor = self.tol * size(block) + noise * size(V) * size(W) / len(block)
             reach = _krylov(block, W.T @ B, self.tol * size(W), floor)
             sight = _krylov(block.T, (C @ V).T, self.tol * size(V), floor)
@@ -141,7 +148,7 @@ def exact_modes(A: Array, discrete: bool, scale: float = 0.0) -> Array:
 
 
 def _sharpened(A: Array, noise: float, discrete: bool) -> Array:
-    values = [A[0].astype(complex)] if len(A) == 1 else [_merged(part.block, noise) for part in clusters(A)]
+    values = [A[0].astype(complex)] if len(A) == 1 else [_merged(part.block, noise) for part in clusters(A, discrete)]
     modes = np.concatenate(values)
     edge = abs(margins(modes, discrete)) <= noise
     modes[edge] = modes[edge] / abs(modes[edge]) if discrete else 1j * modes[edge].imag
@@ -172,18 +179,18 @@ def tidy(modes: Array) -> Array:
 
 def hidden_modes(system: System) -> Array:
     """The modes that are unreachable or unobservable. The system should be balanced."""
-    return remaining_modes(system.A, [Modes.of(system.A).minimal(system.B, system.C)], system.discrete)
+    return remaining_modes(system.A, [Modes.of(system.A, system.discrete).minimal(system.B, system.C)], system.discrete)
 
 
 def without_cancelled(system: System, decay: float = 0.0) -> tuple[System, Array]:
     """A balanced system less those of its unstable modes that are hidden, and the unstable modes that remain."""
     kept, suspect = [(np.zeros((system.order, 0)),) * 2], []
-    for part in clusters(system.A):
+    for part in clusters(system.A, system.discrete):
         if len(unstable(exact_modes(part.block, system.discrete, size(system.A)), system.discrete, decay)):
             suspect.append(part)
         else:
             kept.append((part.V, part.W))
-    V, W = Modes(system.A, suspect, RANK_TOL).minimal(system.B, system.C)
+    V, W = Modes(system.A, system.discrete, suspect, RANK_TOL).minimal(system.B, system.C)
     left = unstable(exact_modes(W.T @ system.A @ V, system.discrete, size(system.A)), system.discrete, decay)
     return system.projected(
         np.hstack([V, *(pair[0] for pair in kept)]), np.hstack([W, *(pair[1] for pair in kept)])

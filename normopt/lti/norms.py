@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from normopt.lti.system import System
 # The H-infinity norm is accepted once no frequency exceeds it by this relative amount.
 PEAK_TOL = 1e-8
 _MOST_LEVELS = 30
-# Two computations of an H2 norm must agree to this relative error.
-_AGREEMENT = 2e-7
+
+
+# A frequency response, as a function of the frequencies.
+Response: TypeAlias = Callable[[Array], Array]
 
 
 class Peak(NamedTuple):
@@ -43,13 +45,6 @@ def covariance(system: System) -> Array:
 def h2_norm(system: System) -> float:
     """The H2 norm. In continuous time the caller must see to it that the feedthrough is zero."""
     return float(np.sqrt(abs(np.trace(covariance(system)))))
-
-
-def h2_confirmed(system: System, value: float) -> bool:
-    """Whether the transposed system gives the same H2 norm, or else rounding has taken over."""
-    slowest = 1.0 if system.discrete else float(np.sqrt(abs(system.poles).max(initial=1e-300)))
-    lost = 1e-12 * size(abs(system.C) @ abs(system.B)) / slowest  # in the rounding of the norm's square
-    return abs(h2_norm(system.T) - value) <= _AGREEMENT * value + lost
 
 
 def telling_frequencies(poles: Array, discrete: bool, per_decade: int = 6) -> Array:
@@ -105,7 +100,7 @@ def hinf_norm(system: System, band: tuple[float, float] = (0.0, np.inf)) -> Peak
     level. Every eigenvalue near the axis is taken as a possible crossing, and the response itself decides.
     With a `band`, only the frequencies in it count.
     """
-    peak = _highest(system, np.unique(np.clip(telling_frequencies(system.poles, system.discrete), *band)))
+    peak = highest(system.response, np.unique(np.clip(telling_frequencies(system.poles, system.discrete), *band)))
     if not system.order or peak.gain == 0:
         return peak
     form = system.triangular.continuous()
@@ -116,17 +111,17 @@ def hinf_norm(system: System, band: tuple[float, float] = (0.0, np.inf)) -> Peak
         if not len(crossings):
             return peak
         edges = np.unique(np.clip(np.concatenate([[0], crossings, [np.inf]]), *band))
-        peak = max(peak, _highest(system, np.unique(np.concatenate([edges, between(edges)])), floor=level))
+        peak = max(peak, highest(system.response, np.unique(np.concatenate([edges, between(edges)])), floor=level))
         if peak.gain <= level:
             return peak
     raise np.linalg.LinAlgError("the H-infinity norm did not converge")
 
 
-def _highest(system: System, frequencies: Array, floor: float = 0.0) -> Peak:
+def highest(response: Response, frequencies: Array, floor: float = 0.0) -> Peak:
     """The best of the sorted frequencies, refined by zooming in on it if it is above `floor`."""
     best = Peak(0.0, 0.0)
     for _ in range(12):
-        gains = largest_gains(system.response(frequencies))
+        gains = largest_gains(response(frequencies))
         k = int(gains.argmax())
         best = max(best, Peak(float(gains[k]), float(frequencies[k])))
         around = slice(max(k - 1, 0), k + 2)

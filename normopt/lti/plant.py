@@ -7,11 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from normopt.lti.arrays import Array
+from normopt.lti.domain import boundary_points
 from normopt.lti.graphs import closure
 from normopt.lti.system import System
 
 # An algebraic loop that amplifies rounding errors by more than this counts as having no solution.
 _ILL_POSED = 1e12
+# Complex numbers that one pass of a response may hold in a matrix.
+_CHUNK = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +83,41 @@ class Plant:
         return System(
             states[:, :order], states[:, order:], outputs[:, :order], outputs[:, order:] + P11.D, self.discrete
         )
+
+    def closed_response(self, K: System, frequencies: Array) -> Array:
+        """The closed loop's response from the plant and the controller separately, by a solve at each frequency.
+
+        That is slow, but it stays accurate on stiff loops and under high gain, where a Schur form does not.
+        """
+        P, (n, nw, nz), points = (
+            self.system,
+            (self.system.order, self.nw, self.nz),
+            boundary_points(frequencies, self.discrete),
+        )
+        values = np.empty((len(points), nz, nw), dtype=complex)
+        for chunk in np.array_split(np.arange(len(points)), 1 + len(points) * (n + K.order) ** 2 // _CHUNK):
+            x, finite = (part[:, None, None] for part in (points[chunk], np.isfinite(points[chunk])))
+            x = np.where(finite, x, 0)
+            gain = K.D + K.C @ _solved(np.where(finite, x * np.eye(K.order) - K.A, np.eye(K.order)), finite * K.B)
+            # The unknowns are the state and u; the columns of `rows` are these, and then w.
+            top = np.where(
+                finite,
+                np.hstack([P.A, P.B[:, nw:], P.B[:, :nw]]) - x * np.eye(n, n + P.shape[1]),
+                np.eye(n, n + P.shape[1]),
+            )
+            both = np.hstack([P.C, P.D[:, nw:], P.D[:, :nw]])
+            rows = np.concatenate([top, gain @ both[nz:] - np.eye(self.ncon, both.shape[1], k=n)], axis=1)
+            values[chunk] = both[:nz, -nw:] - both[:nz, :-nw] @ _solved(rows[:, :, :-nw], rows[:, :, -nw:])
+        return values
+
+
+def _solved(matrices: Array, right: Array) -> Array:
+    """With one step of refinement, which makes the error small entry by entry however the rows are scaled."""
+    if not matrices.size:
+        return right
+    inverse = np.linalg.inv(matrices)
+    X = inverse @ right
+    return X + inverse @ (right - matrices @ X)
 
 
 def loop_inverse(gain: Array) -> Array:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import scipy.linalg as la
 from scipy.linalg import lapack
@@ -81,8 +79,7 @@ def optimal_gain(system: System) -> Array:
     solve = la.solve_discrete_are if system.discrete else la.solve_continuous_are
     A, B, C, D = system.A, system.B, system.C, system.D
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"):
             X = solve(A, B, C.T @ C, D.T @ D, s=C.T @ D)
     except ValueError as error:
         raise np.linalg.LinAlgError(str(error)) from error
@@ -124,7 +121,7 @@ def stabilizing_gain(A: Array, B: Array, discrete: bool, decay: float = 0.0) -> 
     return optimal_gain(penalized(bare, 1.0, time_scale(bare))) / lengths[:, None]
 
 
-def full_column_rank(D: Array, floor: float = 0.0) -> bool:
+def full_column_rank(D: Array, floor: Array | float = 0.0) -> bool:
     """Whether the columns are independent, whatever their lengths, and all longer than `floor`."""
     lengths = np.linalg.norm(D, axis=0)
     if D.shape[0] < D.shape[1] or (lengths <= floor).any():
@@ -139,5 +136,5 @@ def boundary_zeros(system: System) -> Array:
     if full_column_rank(C):
         return np.zeros(0)
     A = A * (abs(A) > 100 * EPS * (abs(system.A) + abs(system.B) @ abs(F)))  # what cancelled is zero
-    zeros = remaining_modes(A, [Modes.of(A).minimal(np.eye(len(A)), C)], system.discrete)
+    zeros = remaining_modes(A, [Modes.of(A, system.discrete).minimal(np.eye(len(A)), C)], system.discrete)
     return tidy(zeros[abs(margins(zeros, system.discrete)) <= 4 * EPS * abs(zeros)])

@@ -7,39 +7,51 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from normopt.lti.arrays import EPS, Array, or_one, power_of_two
+from normopt.lti.arrays import EPS, Array, block_diagonal, or_one, power_of_two
+from normopt.lti.graphs import components
 from normopt.lti.plant import Plant
 from normopt.lti.system import System
 
-# Poles this much slower than the fastest are integrators, blurred by rounding, and say nothing of the time scale.
+# Relative to the state matrix: its rounding errors, and how far they can scatter a multiple integrator.
+_BLUR = 100 * EPS
+_SCATTER = 1e-2
+# Poles this much slower than the middle one stand for integrators, and say nothing of the time scale.
 _SLOWEST = 1e-7
+# A discrete system with a rate below this is finely sampled.
+_FINE = 0.05
 # A gain this small beside the terms that add up to it is a zero in dense coordinates.
 _CANCELLED = 1e-12
 
 
+def speeds(system: System) -> Array:
+    """The poles' distances from s = 0 or z = 1, slowest first, without integrators, however rounding blurred them.
+
+    It scatters a multiple integrator widely, but the coefficients of the scattered poles' polynomial stay at noise.
+    """
+    poles = system.poles - system.discrete
+    poles, extent = poles[np.argsort(abs(poles))], float(abs(system.schur.T).max(initial=0)) or 1.0
+    blurred, polynomial = 0, np.ones(1)
+    for count, pole in enumerate(poles[abs(poles) < _SCATTER * extent] / extent, 1):
+        polynomial = np.convolve(polynomial, [1, -pole])
+        blurred = count if abs(polynomial[1:]).max() <= _BLUR else blurred
+    return abs(poles[blurred:])
+
+
 def time_scale(system: System) -> float:
-    """A typical rate of the system: the geometric mean of its poles' speeds. In discrete time, 1."""
-    if system.discrete:
-        return 1.0
-    speeds = abs(system.poles)
-    # A double integrator in dense coordinates has poles of the size sqrt(eps) |A|.
-    floor = max(_SLOWEST * speeds.max(initial=0), 10 * np.sqrt(EPS) * _coupling(system))
-    if (speeds > floor).any():
-        return float(np.exp(np.log(speeds[speeds > floor]).mean()))
-    return float(abs(system.schur.T).max(initial=0)) or 1.0
-
-
-def _coupling(system: System) -> float:
-    """The size of the state matrix where it has no triangular form, for there its eigenvalues carry rounding."""
-    exact = np.isin(system.poles, system.A.diagonal()).all()
-    return 0.0 if exact else float(abs(system.schur.T).max(initial=0))
+    """A typical rate of the system: the geometric mean of its `speeds`. In discrete time 1, unless it is far less."""
+    if len(clear := speeds(system)):
+        rate = float(np.exp(np.log(clear[clear > _SLOWEST * clear[len(clear) // 2]]).mean()))
+    else:
+        rate = float(abs(system.schur.T - system.discrete * np.eye(system.order)).max(initial=0)) or 1.0
+    return 1.0 if system.discrete and rate > _FINE else rate
 
 
 def probe_points(system: System, spread: tuple[float, ...] = (0.3, 1.0, 3.0)) -> Array:
     """Points at the system's own time scale, off both axes and so in general off its poles."""
-    if system.discrete:
+    rate = time_scale(system)
+    if system.discrete and rate == 1:
         return 1.07 * np.exp(2j * np.arctan(0.83 * np.array(spread)))
-    return time_scale(system) * (0.13 + 0.97j) * np.array(spread)
+    return system.discrete + rate * (0.13 + 0.97j) * np.array(spread)
 
 
 def state_scaling(system: System, rate: float) -> Array:
@@ -56,13 +68,20 @@ def state_scaling(system: System, rate: float) -> Array:
     return scale[:n] / scale[n]
 
 
+def balanced_matrix(A: Array) -> Array:
+    """A similar matrix, with each part that is coupled both ways balanced on its own."""
+    parts = [A[np.ix_(states, states)] for states in components(A != 0)]
+    return block_diagonal([lapack.dgebal(part, scale=1, permute=0)[0] for part in parts])
+
+
 def with_state_scaling(system: System, d: Array) -> System:
     return System(system.A * d / d[:, None], system.B / d[:, None], system.C * d, system.D, system.discrete)
 
 
 def typical_gains(system: System) -> tuple[Array, Array]:
     """Each entry's gain at the system's time scale, zero where its terms cancel to rounding; and those terms."""
-    values, terms = (abs(part).max(axis=0) for part in system.solved_at(probe_points(system)))
+    wired = system.wiring()  # pivoting leaves rounding errors where no path leads
+    values, terms = (abs(part).max(axis=0) * wired for part in system.solved_at(probe_points(system)))
     return values * (values > _CANCELLED * terms), terms
 
 

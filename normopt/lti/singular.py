@@ -28,15 +28,22 @@ class Defect:
 
     @staticmethod
     def of(system: System) -> Defect:
-        full = full_column_rank(system.D, RANK_TOL)
+        full = _keeps_rank(system)
         zeros = boundary_zeros(system) if full else np.zeros(0)
         if not full and system.discrete:
             # A delay is no defect, and the bilinear map moves it away from infinity.
             image = with_feedback(system, stabilizing_gain(system.A, system.B, True)).bilinear()
-            if full := full_column_rank(image.D, RANK_TOL):
+            if full := _keeps_rank(image):
                 zeros = np.exp(2j * np.arctan(boundary_zeros(image).imag))
         modes = np.zeros(0) if full and not len(zeros) else boundary_zeros(penalized(system, 1.0))
         return Defect(not full, zeros if full else modes, modes)
+
+
+def _keeps_rank(system: System) -> bool:
+    """Whether D has full column rank, and shows beside the gain just past the fastest pole."""
+    fastest = max(abs(system.poles).max(initial=0), time_scale(system))
+    terms = system.solved_at(np.array([3 * fastest * (1 + 1j)]))[1][0]
+    return full_column_rank(system.D, RANK_TOL * np.linalg.norm(terms, axis=0))
 
 
 def defects(plant: Plant) -> tuple[Defect, Defect]:

@@ -50,10 +50,14 @@ class System:
     @cached_property
     def schur(self) -> Schur:
         """Of the balanced A, unless balancing costs B and C more than it gains, as for a nearly nilpotent A."""
-        form = schur(self.A)
+        # A finely sampled A is nearly the identity, which would drown the rest.
+        centre = float(self.discrete and bool(self.A.diagonal().sum() > 0.9 * self.order))
+        A = self.A - centre * np.eye(self.order)
+        form = schur(A)
         scale = np.linalg.norm(form.V, axis=1)
         inflated = size(form.T) * size(self.B / scale[:, None]) * size(self.C * scale)
-        return form if inflated <= 100 * size(self.A) * size(self.B) * size(self.C) else schur(self.A, balance=False)
+        form = form if inflated <= 100 * size(A) * size(self.B) * size(self.C) else schur(A, balance=False)
+        return form._replace(T=form.T + centre * np.eye(self.order), eigenvalues=form.eigenvalues + centre)
 
     @cached_property
     def triangular(self) -> System:

@@ -173,7 +173,7 @@ def dcf(
     network = Network.read(G, keep_states=own_gains)
     system, graph, decay = network.G, network.graph(pattern), network.decay(decay)
     graph.require_stabilizable(decay)
-    F, L = network.balanced[1].user_gains(*stabilizing_gains(graph, decay))
+    F, L = stabilizing_gains(graph, decay)
     F, L = _matrix(state_gain, "state_gain", F), _matrix(observer_gain, "observer_gain", L)
     factors = Factors.from_gains(system, F, L)
     if own_gains:

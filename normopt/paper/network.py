@@ -65,7 +65,7 @@ class Network:
         return read_pattern(pattern, self.G.shape[1], self.G.shape[0])
 
     def graph(self, pattern: PatternLike) -> StationGraph:
-        return station_graph(self.balanced[0], self.pattern(pattern), self.controls, self.measurements)
+        return station_graph(self.G, self.pattern(pattern), self.controls, self.measurements)
 
     def decay(self, decay: Any) -> float:
         if not isinstance(decay, numbers.Real) or not 0 <= float(decay) < (1 if self.G.discrete else float("inf")):

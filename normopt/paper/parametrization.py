@@ -15,8 +15,9 @@ from normopt.lti.scaling import balance_plant
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF, factors_for, require_dcf, require_same_plant
 from normopt.paper.factorization import dcf as default_dcf
+from normopt.paper.network import Network
 from normopt.problem import Problem, require_problem
-from normopt.sparsity.stations import StationGraph, station_graph
+from normopt.sparsity.stations import StationGraph
 from normopt.youla.affine import ObserverLoop
 from normopt.youla.equation import SOLVED, Change, kronecker, leak, vectorized
 from normopt.youla.factors import Factors
@@ -175,7 +176,7 @@ def sparse_youla(dcf: DCF, pattern: PatternLike, *, decay: float | None = None) 
     graph.require_stabilizable(decay)
     if not (dcf.factors.left.is_stable(decay) and dcf.factors.right.is_stable(decay)):
         raise InvalidProblemError(f"The factors of dcf lack a decay of {decay:g}. Build it with the same decay.")
-    own = Factors.from_gains(network.G, *network.balanced[1].user_gains(*stabilizing_gains(graph, decay)))
+    own = Factors.from_gains(network.G, *stabilizing_gains(graph, decay))
     result = SparseYoula(equation, graph, Change(dcf.factors, own))
     if not (own.left.is_stable(decay) and own.right.is_stable(decay) and result.residual(result.Q0) < SOLVED):
         raise SolverError(
@@ -200,7 +201,7 @@ def model_matching(problem: Problem, dcf: DCF | None = None) -> tuple[ct.StateSp
     if dcf is None:
         dcf = default_dcf(problem.G, problem.pattern)
     (plant, units), names = balance_plant(problem.plant), problem.names
-    graph = station_graph(plant.G, np.ones_like(problem.pattern), names.u, names.y)
+    graph = Network.of(problem).graph(None)
     graph.require_stabilizable()
     given, own = factors_for(problem, dcf, units), ObserverLoop.of(plant, *quadratic_gains(plant, graph))
     require_same_plant(given, own.factors)

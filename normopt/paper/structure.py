@@ -11,6 +11,7 @@ from normopt.lti.arrays import Array
 from normopt.lti.system import System
 from normopt.paper.network import Network
 from normopt.sparsity.patterns import missing_links, nonzero_gains, read_pattern, superset
+from normopt.sparsity.stations import Core
 from normopt.youla.factors import Factors
 from normopt.youla.gains import stabilizing_gains
 
@@ -18,7 +19,7 @@ from normopt.youla.gains import stabilizing_gains
 @guarded
 def plant_pattern(G: SystemLike) -> Array:
     """Which entries of the transfer matrix G are not identically zero, as a Boolean array."""
-    return nonzero_gains(Network.read(G, keep_states=True).balanced[0])
+    return nonzero_gains(Core.of(Network.read(G, keep_states=True).G).G)
 
 
 def is_quadratically_invariant(G: SystemLike, pattern: PatternLike) -> bool:
@@ -73,7 +74,7 @@ def stabilize(G: SystemLike, pattern: PatternLike = None, *, decay: float = 0.0)
     network = Network.read(G)
     graph, decay = network.graph(pattern), network.decay(decay)
     graph.require_stabilizable(decay)
-    factors = Factors.from_gains(network.G, *network.balanced[1].user_gains(*stabilizing_gains(graph, decay)))
+    factors = Factors.from_gains(network.G, *stabilizing_gains(graph, decay))
     return network.sparse_controller(
         graph,
         factors,

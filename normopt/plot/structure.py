@@ -20,6 +20,7 @@ from normopt.paper.network import Network
 from normopt.plot.common import Designs, given_axes, labelled, literal, one_axes, tick_labels
 from normopt.problem import Problem
 from normopt.sparsity.patterns import missing_links, nonzero_gains, superset
+from normopt.sparsity.stations import Core
 
 _CELLS = {
     "": "white",
@@ -53,7 +54,7 @@ def patterns(subject: SystemLike | Problem | Designs, pattern: PatternLike = Non
         cases = [("", Network.of(subject), subject.pattern, None)]
     else:
         cases = [(label, Network.of(d.problem), d.problem.pattern, d) for label, d in labelled(subject)]
-    links = [nonzero_gains(network.balanced[0]) for _, network, _, _ in cases]
+    links = [nonzero_gains(Core.of(network.G).G) for _, network, _, _ in cases]
     panels = _panels(ax, len(cases) + 1, max(links[0].shape))
     if len(panels) > len(cases):
         network = cases[0][1]

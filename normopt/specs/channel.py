@@ -13,6 +13,7 @@ from normopt.convert import Signals, Timebase, WeightLike, is_listing, is_system
 from normopt.errors import InvalidProblemError, listed
 from normopt.lti import simulation
 from normopt.lti.arrays import Array
+from normopt.lti.norms import Response
 from normopt.lti.system import System, diagonal
 from normopt.problem import Problem
 
@@ -78,6 +79,13 @@ class Channel:
         if self.is_whole(loop.shape):
             return loop  # with its cached Schur form
         return self.weighted(loop[list(self.rows), list(self.columns)])
+
+    def of_response(self, response: Response, frequencies: Array) -> Array:
+        values = response(frequencies)[:, self.rows][:, :, self.columns]
+        if self.weight is None:
+            return values
+        weight = self.weight.response(frequencies)
+        return weight * values if self.weight.shape == (1, 1) else weight @ values
 
     def is_whole(self, shape: tuple[int, int]) -> bool:
         return self.weight is None and (self.rows, self.columns) == tuple(tuple(range(count)) for count in shape)

@@ -7,9 +7,11 @@ from typing import Protocol
 
 import numpy as np
 
-from normopt.lti.norms import h2_confirmed, h2_norm, hinf_norm, sampled_peak, telling_frequencies
+from normopt.lti.arrays import largest_gains
+from normopt.lti.norms import Response, sampled_peak, telling_frequencies
 from normopt.lti.system import System
-from normopt.specs.specification import Margin
+from normopt.specs.channel import Channel
+from normopt.specs.specification import Margin, Term
 
 
 class Goal(Protocol):
@@ -22,13 +24,13 @@ class Goal(Protocol):
     def steady(self) -> bool:
         """Whether the controller's gain at zero frequency must be kept exactly."""
 
-    def measure(self, loop: System, limit: float = np.inf) -> float:
-        """The value for a stable closed loop; infinite if it is unacceptable. Above `limit` it may be too low."""
+    def measure(self, loop: System, limit: float = np.inf, second: Response | None = None) -> float:
+        """The value for a stable closed loop; infinite if it is unacceptable. Above `limit` it may be too low.
 
-    def confirms(self, loop: System, value: float) -> bool:
-        """Whether a second computation agrees with the measured value."""
+        `second` is the loop's response as computed another way, for a second opinion.
+        """
 
-    def margins(self, loop: System) -> tuple[Margin, ...]:
+    def margins(self, loop: System, second: Response | None = None) -> tuple[Margin, ...]:
         """Each constraint, as measured."""
 
 
@@ -43,18 +45,18 @@ class Norm:
     def label(self) -> str:
         return "H2 norm" if self.name == "h2" else "H-infinity norm"
 
-    def measure(self, loop: System, limit: float = np.inf) -> float:
-        if self.name == "h2":
-            return h2_norm(loop) if loop.discrete or not loop.D.any() else np.inf
-        if np.isfinite(limit):
-            glance = sampled_peak(loop, telling_frequencies(loop.poles, loop.discrete)).gain
-            if glance > limit:
-                return glance
-        return hinf_norm(loop).gain
+    def measure(self, loop: System, limit: float = np.inf, second: Response | None = None) -> float:
+        if self.name == "hinf" and np.isfinite(limit):
+            glance = sampled_peak(loop, telling_frequencies(loop.poles, loop.discrete))
+            if glance.gain > limit and (second is None or _bears_out(second, glance.frequency, limit)):
+                return glance.gain
+        return Term(1.0, self.name, Channel(tuple(range(loop.shape[0])), tuple(range(loop.shape[1])))).measure(
+            loop, second
+        )
 
-    def confirms(self, loop: System, value: float) -> bool:
-        # The H-infinity norm is already a response at one frequency that the Hamiltonian test could not beat.
-        return self.name != "h2" or h2_confirmed(loop, value)
-
-    def margins(self, loop: System) -> tuple[Margin, ...]:
+    def margins(self, loop: System, second: Response | None = None) -> tuple[Margin, ...]:
         return ()
+
+
+def _bears_out(second: Response, frequency: float, limit: float) -> bool:
+    return bool(largest_gains(second(np.array([frequency])))[0] > limit)

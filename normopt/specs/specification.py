@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import sys
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from normopt.errors import InvalidProblemError
 from normopt.lti.arrays import Array
-from normopt.lti.norms import h2_confirmed, h2_norm, hinf_norm, sampled_peak, telling_frequencies
+from normopt.lti.norms import Response, h2_norm, hinf_norm, sampled_peak, telling_frequencies
 from normopt.lti.simulation import l1_norm
 from normopt.lti.system import System
 from normopt.specs.channel import Channel, Probe
+from normopt.specs.opinion import h2_opinion, hinf_opinion
 
 WHOLE_AXIS = (0.0, np.inf)
 # An exact steady-state gain may be off by this much, relatively, whatever the tolerance.
@@ -52,17 +54,19 @@ class Term:
     channel: Channel
     band: tuple[float, float] = WHOLE_AXIS
 
-    def measure(self, loop: System) -> float:
+    def measure(self, loop: System, second: Response | None = None) -> float:
+        """With `second`, the loop's response as computed another way, the value is confirmed or corrected by it."""
         part = self.channel.of_loop(loop)
-        if self.norm == "hinf":
-            return self.factor * hinf_norm(part, self.band).gain
         if self.norm == "l1":
             return self.factor * l1_norm(part)
-        return self.factor * h2_norm(part) if part.discrete or not part.D.any() else np.inf
-
-    def confirms(self, loop: System) -> bool:
-        part = self.channel.of_loop(loop)
-        return self.norm != "h2" or h2_confirmed(part, h2_norm(part))
+        if self.norm == "h2" and not part.discrete and part.D.any():
+            return np.inf
+        if second is None:
+            return self.factor * (h2_norm(part) if self.norm == "h2" else hinf_norm(part, self.band).gain)
+        response = partial(self.channel.of_response, second)
+        return self.factor * (
+            h2_opinion(part, response) if self.norm == "h2" else hinf_opinion(part, response, self.band)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,12 +80,12 @@ class Cap:
     def frozen(self) -> Cap:
         return replace(self, level=float(current(self.level)))
 
-    def margin(self, loop: System) -> Margin:
-        value = sum(term.measure(loop) for term in self.terms)
+    def margin(self, loop: System, second: Response | None = None) -> Margin:
+        value = sum(term.measure(loop, second) for term in self.terms)
         return Margin(self.name, value, self.level, self.level - value)
 
-    def holds(self, loop: System, tol: float, strict: bool) -> bool:
-        return self.margin(loop).margin >= (0 if strict else -tol * self.level)
+    def holds(self, loop: System, tol: float, strict: bool, second: Response | None = None) -> bool:
+        return self.margin(loop, second).margin >= (0 if strict else -tol * self.level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,14 +118,14 @@ class Limits:
         both = np.append(self.lower, self.upper)
         return float(abs(both[np.isfinite(both)]).max(initial=0))
 
-    def margin(self, loop: System) -> Margin:
+    def margin(self, loop: System, second: Response | None = None) -> Margin:
         values = self.probe.read(self.probe.channel.of_loop(loop)).ravel()
         bounds: Array = np.append(self.lower, self.upper)
         margins = np.append(values - self.lower.ravel(), self.upper.ravel() - values)
         k = int(margins.argmin())
         return Margin(self.name, float(values[k % len(values)]), float(bounds[k]), float(margins[k]))
 
-    def holds(self, loop: System, tol: float, strict: bool) -> bool:
+    def holds(self, loop: System, tol: float, strict: bool, second: Response | None = None) -> bool:
         size = (
             self.size()
             or sampled_peak(self.probe.channel.of_loop(loop), telling_frequencies(loop.poles, loop.discrete))[0]
@@ -147,13 +151,10 @@ class Specification:
     def terms(self) -> tuple[Term, ...]:
         return self.objective + tuple(term for rule in self.constraints if isinstance(rule, Cap) for term in rule.terms)
 
-    def measure(self, loop: System, limit: float = np.inf) -> float:
-        value = sum(term.measure(loop) for term in self.objective)
-        met = value > limit or all(rule.holds(loop, self.tol, self.strict) for rule in self.constraints)
+    def measure(self, loop: System, limit: float = np.inf, second: Response | None = None) -> float:
+        value = sum(term.measure(loop, second) for term in self.objective)
+        met = value > limit or all(rule.holds(loop, self.tol, self.strict, second) for rule in self.constraints)
         return value if met else np.inf
 
-    def confirms(self, loop: System, value: float) -> bool:
-        return all(term.confirms(loop) for term in self.terms)
-
-    def margins(self, loop: System) -> tuple[Margin, ...]:
-        return tuple(rule.margin(loop) for rule in self.constraints)
+    def margins(self, loop: System, second: Response | None = None) -> tuple[Margin, ...]:
+        return tuple(rule.margin(loop, second) for rule in self.constraints)

@@ -42,10 +42,15 @@ class BalancedProblem:
         controls, measurements = np.flatnonzero(pattern.any(axis=1)), np.flatnonzero(pattern.any(axis=0))
         whole, units = balance_plant(problem.plant)
         plant, mask = whole.with_channels(controls, measurements), pattern[np.ix_(controls, measurements)]
-        graph = station_graph(whole.G, pattern, names.u, names.y)
+        graph = station_graph(problem.plant.G, pattern, names.u, names.y)
         graph.require_stabilizable()
         if mask.shape != pattern.shape:
-            graph = station_graph(plant.G, mask, [names.u[i] for i in controls], [names.y[j] for j in measurements])
+            used = problem.plant.G[measurements, controls]
+            graph = station_graph(used, mask, [names.u[i] for i in controls], [names.y[j] for j in measurements])
+        graph = replace(
+            graph,
+            core=graph.core.seen_from(Units(units.states, units.controls[controls], units.measurements[measurements])),
+        )
         return BalancedProblem(problem, plant, units, controls, measurements, graph)
 
     @property

@@ -9,6 +9,7 @@ import numpy as np
 from normopt.basis.families import Basis, Ritz
 from normopt.basis.functions import Expansion
 from normopt.bounds.bound import Bound
+from normopt.controller.check import Check
 from normopt.design import Design
 from normopt.lti.singular import defects, described
 from normopt.paper.factorization import DCF
@@ -54,7 +55,10 @@ def _search(
     youla = parametrized(balanced, constant, regular=not any(causes))
     regular, fixed_basis = youla.matching.regular, options.poles is not None
     thorough = (norm == "hinf" and balanced.mask.sum() <= _THOROUGH_LINKS) or youla.centralized or not regular
-    realizer, first = Realizer(balanced, Norm(norm), options.tol, options.budget, thorough), _static(youla)
+    realizer, first = (
+        Realizer(balanced, Check(balanced.problem, Norm(norm)), options.tol, options.budget, thorough),
+        _static(youla),
+    )
     if not balanced.mask.size:
         if design := realizer.shortener(first).faithful(options.tol):
             yield from (Solution(design, first), Bound(design.value, "there being no other controller"))

@@ -10,10 +10,9 @@ import numpy as np
 
 from normopt.bounds.bound import ROUNDING, Bound, best_bound
 from normopt.budget import Budget, TooLargeError
-from normopt.controller.check import Measured
+from normopt.controller.check import Check, Measured
 from normopt.controller.shorten import Shortener
 from normopt.errors import SolverError
-from normopt.specs.goal import Goal
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.findings import Finding, Search, Solution
 from normopt.synthesis.rounds import Candidate, Round
@@ -31,7 +30,7 @@ Finishing: TypeAlias = Generator[Finding, None, Solution | None]
 @dataclass(frozen=True, eq=False)
 class Realizer:
     balanced: BalancedProblem
-    goal: Goal
+    check: Check
     tol: float
     budget: Budget
     thorough: bool  # whether shortening tries every method
@@ -48,7 +47,7 @@ class Realizer:
     def shortener(self, candidate: Candidate) -> Shortener:
         balanced = self.balanced
         filters = map(balanced.renumbered, candidate.filters())
-        return Shortener(balanced.problem, self.goal, balanced.units, filters, self.budget)
+        return Shortener(self.check, balanced.units, filters, self.budget)
 
     def standby(self, candidate: Candidate) -> Search:
         """Under a time limit, the candidate checked as it is."""
@@ -63,7 +62,7 @@ class Realizer:
         The answer stays `rival` if the gap is open and that is better.
         """
         tol, value, design = self.tol, candidate.value * self.balanced.units.gain, None
-        guess = 0.3 * np.sqrt(tol) if self.goal.label == "H2 norm" else tol
+        guess = 0.3 * np.sqrt(tol) if self.check.goal.label == "H2 norm" else tol
         limit = self.bound(bounds, value * (1 + tol)) * (1 + _FILLED_SHARE * tol)
         if value <= limit:
             design = shortener.lossless() if candidate.exact else None

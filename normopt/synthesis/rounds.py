@@ -10,7 +10,7 @@ import numpy as np
 from normopt.basis.functions import Expansion, cascade, realized
 from normopt.bounds.bound import NO_BOUND, Bound
 from normopt.budget import Budget, TooLargeError
-from normopt.controller.filters import Filter, stable_filter
+from normopt.controller.filters import Filter, stable_form
 from normopt.errors import SolverError
 from normopt.lti.arrays import Array
 from normopt.lti.system import System
@@ -51,7 +51,7 @@ class Candidate:
         """One by one: before they are shortened, the filters of a large network do not fit in memory together."""
         blocks, Q = self.youla.graph.blocks, self.Q
         if self.K is not None:
-            yield stable_filter(self.K, blocks[0].controls, blocks[0].reads)
+            yield Filter(blocks[0].controls, blocks[0].reads, blocks[0].upstream, stable_form(self.K))
             return
         assert isinstance(Q, Expansion)
         A, b = cascade(Q.poles, Q.discrete)

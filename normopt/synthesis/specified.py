@@ -12,7 +12,7 @@ from normopt.basis.poles import ladder, spread
 from normopt.bounds.bound import Bound, sum_bound
 from normopt.bounds.multipliers import multiplier_bound
 from normopt.budget import Budget, TooLargeError
-from normopt.controller.check import measured, passes
+from normopt.controller.check import Check
 from normopt.design import Design
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, listed
 from normopt.lti.arrays import Array
@@ -54,7 +54,7 @@ def specified_design(
 
 
 def realizer_for(balanced: BalancedProblem, spec: Specification, budget: Budget) -> Realizer:
-    return Realizer(balanced, spec, spec.tol, budget, thorough=True, slack=spec.tol)
+    return Realizer(balanced, Check(balanced.problem, spec), spec.tol, budget, thorough=True, slack=spec.tol)
 
 
 def parametrization_of(balanced: BalancedProblem) -> Parametrization:
@@ -93,8 +93,8 @@ def _if_slack(problem: Problem, spec: Specification, free: Design | None) -> Des
     """The unconstrained optimum as the answer, if it meets every constraint."""
     if free is None or spec.objective[0].norm == "l1":
         return None
-    found = measured(problem, spec, free.measured.filters)
-    if found is None or not passes(problem, found):
+    check = Check(problem, spec)
+    if (found := check.passed(check.measured(free.measured.filters))) is None:
         return None
     factor, remark = (
         spec.objective[0].factor,

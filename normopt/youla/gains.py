@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from normopt.lti.arrays import Array, size
@@ -11,33 +9,26 @@ from normopt.lti.domain import margins
 from normopt.lti.plant import Plant
 from normopt.lti.riccati import optimal_gain, penalized, stabilizing_gain, with_feedback
 from normopt.lti.scaling import time_scale
+from normopt.lti.singular import Defect
 from normopt.lti.system import System
-from normopt.sparsity.stations import StationBlock, StationGraph
+from normopt.sparsity.stations import StationGraph
 
-# A station whose own weights leave a pole this near the boundary, relative to its fastest, gets further weights.
+# A station whose own weights leave a pole this near the boundary, relative to its fastest, gets further
+# weights, unless it is merely stiff.
 _MARGINAL = 1e-7
 _EXTRA_WEIGHT = 0.03
 
 
-def _assembled(graph: StationGraph, local: Callable[[StationBlock], tuple[Array, Array]]) -> tuple[Array, Array]:
-    n, (p, m) = graph.G.order, graph.pattern.shape
-    F, L = np.zeros((p, n)), np.zeros((n, m))
+def stabilizing_gains(graph: StationGraph, decay: float = 0.0) -> tuple[Array, Array]:
+    """F and L for which ``A - B F`` and ``A - L C`` have the margin `decay`, for the plant that gave the graph."""
+    G = graph.core.G
+    F, L = np.zeros(G.B.T.shape), np.zeros(G.C.T.shape)
     for station in graph.blocks:
         if station.V.size:
-            state_gain, observer_gain = local(station)
-            F[station.controls], L[:, station.measurements] = state_gain @ station.W.T, station.V @ observer_gain
-    return F, L
-
-
-def stabilizing_gains(graph: StationGraph, decay: float = 0.0) -> tuple[Array, Array]:
-    """F and L for which ``A - B F`` and ``A - L C`` have the margin `decay`."""
-
-    def local(station: StationBlock) -> tuple[Array, Array]:
-        own = graph.G[station.measurements, station.controls].projected(station.V, station.W)
-        F = stabilizing_gain(own.A, own.B, own.discrete, decay)
-        return F, stabilizing_gain(own.A.T, own.C.T, own.discrete, decay).T
-
-    return _assembled(graph, local)
+            own = G[station.measurements, station.controls].projected(station.V, station.W)
+            F[station.controls] = stabilizing_gain(own.A, own.B, own.discrete, decay) @ station.W.T
+            L[:, station.measurements] = station.V @ stabilizing_gain(own.A.T, own.C.T, own.discrete, decay).T
+    return graph.core.lifted_gains(F, L)
 
 
 def quadratic_gains(plant: Plant, graph: StationGraph) -> tuple[Array, Array]:
@@ -45,22 +36,25 @@ def quadratic_gains(plant: Plant, graph: StationGraph) -> tuple[Array, Array]:
 
     The optimum does not depend on them, but they keep T2 and T3 close to all-pass, and the solves well conditioned.
     """
-    P12, P21 = plant.P12, plant.P21
-
-    def local(station: StationBlock) -> tuple[Array, Array]:
-        F = _local_gain(P12[:, station.controls].projected(station.V, station.W))
-        return F, -_local_gain(P21[station.measurements, :].projected(station.V, station.W).T).T
-
-    return _assembled(graph, local)
+    P12, P21, eye = plant.P12, plant.P21, np.eye(plant.system.order)
+    F, L = np.zeros(P12.B.T.shape), np.zeros(P21.C.T.shape)
+    for station in graph.blocks:
+        V, W = (eye, eye) if graph.pattern.all() else graph.core.lifted(station.V, station.W)
+        if V.size:
+            F[station.controls] = _local_gain(P12[:, station.controls].projected(V, W)) @ W.T
+            L[:, station.measurements] = -V @ _local_gain(P21[station.measurements, :].projected(V, W).T).T
+    return F, L
 
 
 def _local_gain(system: System) -> Array:
+    if not system.B.any():
+        return np.zeros(system.B.T.shape)
     R = np.asarray(np.linalg.qr(np.hstack([system.C, system.D]), mode="r"))  # the same cost on few outputs
     system = System(system.A, system.B, R[:, : system.order], R[:, system.order :], system.discrete)
     try:
         F = optimal_gain(system)
         poles = with_feedback(system, F).poles
-        if margins(poles, system.discrete).min() > _MARGINAL * abs(poles).max():
+        if margins(poles, system.discrete).min() > _MARGINAL * abs(poles).max() or not Defect.of(system):
             return F
     except np.linalg.LinAlgError:
         pass  # a station's own share of a regular problem can be singular

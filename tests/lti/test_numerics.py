@@ -7,7 +7,8 @@ from normopt.lti.central import Unconstrained
 from normopt.lti.modes import exact_modes, hidden_modes
 from normopt.lti.norms import h2_norm, hinf_norm
 from normopt.lti.plant import Plant
-from normopt.lti.realization import from_polynomials, minimal
+from normopt.lti.polynomials import from_polynomials
+from normopt.lti.realization import minimal
 from normopt.lti.riccati import boundary_zeros, optimal_gain
 from normopt.lti.truncation import balanced
 from tests.support import POINTS, arrays, at, both_domains, random_stable, s, seeds, slycot_norm

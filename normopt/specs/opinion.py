@@ -1,0 +1,61 @@
+"""A second opinion on the norms of a closed loop, from a frequency response that was computed another way.
+
+Both norms are first measured on the loop's Schur form, whose errors are relative to its fastest pole and largest gain.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from normopt.basis.grid import quadrature
+from normopt.lti.arrays import largest_gains, size
+from normopt.lti.norms import Response, between, h2_norm, highest, hinf_norm, telling_frequencies
+from normopt.lti.system import System
+
+# The first opinion stands if the second is this close, relatively.
+_AGREEMENT = 2e-7
+# Two quadratures of the second must be this close, or the loop cannot be measured.
+_SETTLED = 1e-6
+# Past this order, only a few frequencies are compared unless they disagree.
+SMALL_LOOP = 80
+_FEW = 4
+
+
+def h2_opinion(system: System, response: Response) -> float:
+    """The H2 norm; infinite if rounding has taken over."""
+    value = h2_norm(system)
+    if system.order > SMALL_LOOP and abs(h2_norm(system.T) - value) <= _AGREEMENT * value:
+        return value
+    # The rule is exact for exact poles. Each repetition of the list squares the effect of their errors.
+    before, noise = value, _noise(system)
+    for copies, close in ((1, _AGREEMENT), (2, _SETTLED), (4, _SETTLED)):
+        frequencies, weights = quadrature(np.tile(system.poles, copies), system.discrete)
+        value = float(np.sqrt(weights @ (abs(response(frequencies)) ** 2).sum(axis=(1, 2))))
+        if abs(value - before) <= close * value + noise:
+            return before if copies == 1 else value
+        before = value
+    return np.inf
+
+
+def hinf_opinion(system: System, response: Response, band: tuple[float, float]) -> float:
+    """The peak gain within a band."""
+    peak = hinf_norm(system, band)
+    probes = np.unique(np.clip(telling_frequencies(system.poles, system.discrete, per_decade=2), *band))
+    probes = probes[:: -(-len(probes) // _FEW)] if system.order > SMALL_LOOP else probes
+    probes = np.append(probes, peak.frequency)
+    if largest_gains(response(probes) - system.response(probes)).max() <= _AGREEMENT * peak.gain:
+        return peak.gain
+    scan = np.unique(
+        np.clip(np.append(probes, telling_frequencies(system.poles, system.discrete, per_decade=24)), *band)
+    )
+    scan = np.unique(np.concatenate([scan, between(scan)]))
+    gains = largest_gains(response(scan))
+    padded = np.pad(gains, 1)
+    tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains >= 0.9 * gains.max()))
+    return max(highest(response, scan[max(k - 1, 0) : k + 2]).gain for k in tops[np.argsort(-gains[tops])][:12])
+
+
+def _noise(system: System) -> float:
+    """The H2 norm of rounding errors, where the terms of the response cancel."""
+    fastest = 1.0 if system.discrete else float(abs(system.poles).max(initial=1e-300))
+    return 1e-14 * size(abs(system.C) @ abs(system.B)) / np.sqrt(fastest)
