@@ -213,3 +213,11 @@ def to_control(
     """A new StateSpace that shares no memory with `system`."""
     names = {key: list(value) for key, value in (("inputs", inputs), ("outputs", outputs)) if value}
     return ct.StateSpace(system.A, system.B, system.C, system.D, dt, remove_useless_states=False, **names)
+
+
+def read_speed(max_speed: float | None, dt: Timebase) -> float:
+    if max_speed is not None and dt:
+        raise InvalidProblemError(
+            "max_speed is for continuous time: a sampled controller has no fast poles. Leave it out."
+        )
+    return np.inf if max_speed is None else positive_number(max_speed, "max_speed")

@@ -7,16 +7,15 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import control as ct
-import numpy as np
 
 from normopt.basis.families import Basis
 from normopt.basis.functions import Expansion
-from normopt.budget import Budget, one_thread
+from normopt.bounds.bound import Bound, final_bound
+from normopt.budget import one_thread
 from normopt.controller.check import Measured
-from normopt.controller.shorten import Shortener
-from normopt.convert import FilePath, positive_number, to_control, whole_number
+from normopt.controller.shorten import reduced
+from normopt.convert import FilePath, positive_number, read_speed, to_control, whole_number
 from normopt.errors import SolverError, guarded, listed
-from normopt.lti.scaling import balance_plant
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF
 from normopt.problem import Problem, distinct
@@ -189,7 +188,7 @@ class Design:
         save_design(self, path)
 
     @guarded
-    def reduce(self, order: int | None = None, *, tol: float | None = None) -> Design:
+    def reduce(self, order: int | None = None, *, tol: float | None = None, max_speed: float | None = None) -> Design:
         """A design with fewer states, checked like this one. It keeps the pattern and any constraints.
 
         Parameters
@@ -199,34 +198,41 @@ class Design:
         tol : float, optional
             The relative loss in norm to accept; the order is then as low as can be found. With both arguments both
             must hold, and with neither, `tol` is this design's own.
+        max_speed : float, optional
+            No pole of the controller is larger in magnitude. Continuous time only. Without `tol`, at any loss.
 
         Raises
         ------
         SolverError
-            If no controller of that order passed the check, or met `tol`.
+            If no controller of that order and speed passed the check, or met `tol`.
         """
         order = None if order is None else whole_number(order, "order", least=0)
         loss = self.tol if tol is None else positive_number(tol, "tol")
-        units = balance_plant(self.problem.plant)[1]
+        cap = min(read_speed(max_speed, self.problem.dt), self.measured.check.max_speed)
+        own = replace(self.measured, check=replace(self.measured.check, max_speed=cap))
         with one_thread(self.order < 500):
-            filters = (part.in_units(units, inverse=True) for part in self.measured.filters)
-            shortener = Shortener(self.measured.check, units, filters, Budget(memory=np.inf))
-            found: Measured | None
-            if order is None:
-                found = shortener.within(self.norm * (1 + loss), 1e-3, thorough=True) or self.measured
-            else:
-                found = self.measured if order >= self.order else shortener.at_order(order)
+            found = reduced(own, order, loss)
         if found is None:
+            wanted = [f"of order {order}"] * (order is not None) + [f"with poles within {cap:g}"] * (own.speed > cap)
             raise SolverError(
-                f"No controller of order {order} passed the check. Try a higher order, or reduce(tol=...)."
+                f"No controller {' and '.join(wanted)} passed the check. Allow more, or use reduce(tol=...)."
             )
         lost = found.value / self.norm - 1 if self.norm else found.value
         if tol is not None and lost > loss:
-            raise SolverError(
-                f"At order {order} the norm rises by {lost:.2g}, more than tol={tol:g}. Relax one of them."
-            )
-        if found.K.order >= self.order:
-            return self
-        remark = f"Reduced from {self.order} to {found.K.order} states, which changed the norm by {lost:+.2g}."
-        bound = min(self.lower_bound, found.value)
-        return replace(self, measured=found, lower_bound=bound, remarks=f"{self.remarks} {remark}".strip())
+            cause = f"At order {order}" if order is not None else f"With max_speed={cap:g}"
+            raise SolverError(f"{cause} the norm rises by {lost:.2g}, more than tol={tol:g}. Relax one of them.")
+        if found is own:
+            return self if cap == self.measured.check.max_speed else replace(self, measured=own)
+        done = (
+            f"Reduced from {self.order} to {found.K.order} states"
+            if found.K.order < self.order
+            else f"Slowed down to poles within {found.speed:.3g}"
+        )
+        remarks = f"{self.remarks} {done}, which changed the norm by {lost:+.2g}.".strip()
+        bound = final_bound([Bound(self.lower_bound, "the design before it was reduced")], found.value, self.goal.slack)
+        return replace(
+            self,
+            measured=found,
+            lower_bound=self.lower_bound if self.lower_bound <= found.value else bound.value,
+            remarks=remarks,
+        )

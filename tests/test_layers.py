@@ -60,6 +60,6 @@ def test_no_module_reaches_through_an_underscore_of_another(path):
     nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
     own = {getattr(node, "name", getattr(node, "id", None)) for node in nodes if not isinstance(node, ast.alias)}
     own |= {node.attr for node in nodes if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store)}
-    read = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - own - {"_replace"}
+    read = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - own - {"_replace", "_exit"}
     read |= {node.name for node in nodes if isinstance(node, ast.alias)}
     assert not {name for name in read if re.match("_[^_]", name)}

@@ -37,6 +37,8 @@ def quadrature(poles: Array, discrete: bool) -> Grid:
         return np.arctan(x) @ (2.0 * counts), (1 / (1 + x * x)) @ (2 * counts / width)
 
     targets = np.pi * np.arange((n - 1) % 2, n, 2)
+    if not width.min() > 0:
+        raise np.linalg.LinAlgError("rounding has moved a pole onto the stability boundary")
     ends = np.log10([min(width.min(), abs(distinct).min()) / (4 * n), abs(distinct).max() * 4 * n])
     flanks = abs(centre[centre > 0, None] + width[centre > 0, None] * np.array([-8, -2, -0.6, 0.6, 2, 8]))
     marks = np.unique(np.concatenate([[0], np.logspace(ends[0], ends[1], int(8 * np.ptp(ends))), flanks.ravel()]))

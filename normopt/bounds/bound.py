@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -9,8 +10,6 @@ import numpy as np
 
 from normopt.specs.specification import Term
 
-# A bound may exceed the measured norm by this relative rounding error. Beyond it, the bound is thrown away.
-ROUNDING = 1e-7
 # Every bound is lowered by this much, relatively, to stay below the optimum in spite of rounding.
 _SAFETY = 1e-10
 
@@ -40,7 +39,20 @@ def sum_bound(terms: Sequence[Term], least: Sequence[float]) -> Bound:
     return Bound(value, "the optimum with no constraints")
 
 
-def best_bound(bounds: Iterable[Bound], value: float, slack: float = ROUNDING) -> Bound:
+def final_bound(bounds: Sequence[Bound], value: float, slack: float) -> Bound:
+    """`best_bound` for a design that is handed out. A bound that its controller refutes is never dropped in silence."""
+    for bound in {bound for bound in bounds if not bound.value <= value * (1 + slack)}:
+        warnings.warn(
+            f"A lower bound was dropped: {bound.value:.8g}, from {bound.proof}, is above the norm {value:.8g} of a "
+            "checked controller. Rounding has spoiled it, so trust the design's other bound less. The controller is "
+            "not affected. A rescaled or simpler model may help.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return best_bound(bounds, value, slack)
+
+
+def best_bound(bounds: Iterable[Bound], value: float, slack: float) -> Bound:
     """The best bound that is consistent with a controller of this value, which may beat one by the share `slack`."""
     best = max([NO_BOUND, *(bound for bound in bounds if bound.value <= value * (1 + slack))])
     return best._replace(value=min(value, best.value * (1 - _SAFETY)))

@@ -19,7 +19,7 @@ from normopt.controller.filters import Filter, connected, stacked
 from normopt.lti.arrays import Array, size, two_by_two
 from normopt.lti.plant import Plant
 from normopt.lti.realization import minimal
-from normopt.lti.scaling import Units, time_scale
+from normopt.lti.scaling import Units, balance_plant, time_scale
 from normopt.lti.system import System
 from normopt.lti.truncation import Balanced, balanced
 from normopt.specs.goal import Goal
@@ -253,3 +253,27 @@ def _tapped(plant: Plant) -> Plant:
     C, D = np.vstack([whole.C, np.zeros((p, whole.order))]), np.vstack([whole.D, np.eye(p, nw + p, k=nw)])
     rows, columns = np.r_[: len(C), nz : len(C)], np.r_[: nw + p, nw : nw + p]
     return Plant(System(whole.A, whole.B, C, D, whole.discrete)[rows, columns], plant.nmeas + p, p)
+
+
+def reduced(design: Measured, order: int | None, loss: float) -> Measured | None:
+    """The best version with at most `order` states, or else the shortest within the relative `loss`.
+
+    That is the design itself if nothing shorter or slower is found. The design may be too fast for its own check; the
+    loss then counts from the best version that is not, unless one is within it anyway.
+    """
+    units, check = balance_plant(design.check.problem.plant)[1], design.check
+    shortener = Shortener(
+        check, units, (part.in_units(units, inverse=True) for part in design.filters), Budget(memory=np.inf)
+    )
+    fits = design.speed <= check.max_speed
+    if order is not None:
+        if fits and order >= design.K.order:
+            return design
+        found = shortener.at_order(order)
+        return found and shortener.calmed(found, found.value * (1 + loss / 10))
+    found = shortener.within(design.value * (1 + loss), 1e-3, thorough=True)
+    if fits:
+        return min(filter(None, (design, found)), key=lambda other: (other.K.order, other.speed > design.speed / 2))
+    if found is None and (found := shortener.faithful(loss)):
+        return shortener.within(found.value * (1 + loss), 1e-3, thorough=True) or found
+    return found

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import uuid
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -92,9 +91,7 @@ def read(stream: IO[bytes], name: str, limit: float) -> dict[str, Any]:
         what = "is empty" if not start else "is neither a .npz nor a binary .mat file"
         raise InvalidProblemError(f"{name} {what}. Write it with numpy.savez, or in MATLAB with {_RESAVE}.")
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about variables that nobody asked for
-            return _npz(stream, name, limit) if is_npz else _mat(stream, start if is_mat else b"", name, limit)
+        return _npz(stream, name, limit) if is_npz else _mat(stream, start if is_mat else b"", name, limit)
     except InvalidProblemError:
         raise
     except Exception as error:  # the readers raise a dozen kinds on a damaged file
@@ -126,7 +123,7 @@ def _npz(stream: IO[bytes], name: str, limit: float) -> dict[str, Any]:
 
 
 def _mat(stream: IO[bytes], header: bytes, name: str, limit: float) -> dict[str, Any]:
-    from scipy.io import loadmat
+    from scipy.io.matlab import loadmat, varmats_from_mat
 
     end = stream.seek(0, os.SEEK_END)
     require_room(end, name, limit)
@@ -135,7 +132,9 @@ def _mat(stream: IO[bytes], header: bytes, name: str, limit: float) -> dict[str,
         for size in _unpacked_sizes(stream, end, big_endian=header[126:] == b"MI"):
             require_room(total := total + size, name, limit)
     stream.seek(0)
-    return {key: _plain(value) for key, value in loadmat(stream).items() if not key.startswith("__")}
+    # One by one: SciPy gives all MATLAB objects the same name, and would warn of that.
+    parts = [part for _, part in varmats_from_mat(stream)] if header else [stream]
+    return {key: _plain(value) for part in parts for key, value in loadmat(part).items() if not key.startswith("__")}
 
 
 def _unpacked_sizes(stream: IO[bytes], end: int, big_endian: bool) -> Iterator[int]:

@@ -7,7 +7,7 @@ that merely fails to solve proves nothing.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from normopt.lti.arrays import Array, adjoint, largest_gains, two_by_two
 from normopt.lti.norms import between
 from normopt.lti.plant import Plant, loop_inverse
 from normopt.lti.riccati import full_column_rank, optimal_gain, stable_solution, with_feedback
+from normopt.lti.stiff import separated
 from normopt.lti.system import System
 
 _MOST_BISECTIONS = 60
@@ -94,6 +95,7 @@ class Unconstrained:
             if abs(system.poles + flip).min(initial=1) <= _CLEARANCE:
                 return Unconstrained(plant, None, None, flip)
             plant = Plant(_mirrored(system, flip).bilinear(), plant.nmeas, plant.ncon)
+        plant = replace(plant, system=separated(plant.system)[0])
         return Unconstrained(plant, _side(plant, control_regular), _side(plant.T, filter_regular), flip)
 
     def verdict(self, level: float) -> bool | None:
@@ -109,10 +111,13 @@ class Unconstrained:
         return len(matrices) < 2 or bool(abs(np.linalg.eigvals(matrices[0] @ matrices[1])).max(initial=0) < level**2)
 
     def bracket(self, high: float, tol: float, tick: Callable[[], None]) -> tuple[float, float]:
-        """A proven lower bound on the optimum, and a level within `tol` of it that is not excluded."""
+        """A proven lower bound on the optimum, and a level within `tol` of it that is not excluded.
+
+        `high` is known to be reached. Equations that fail well above it prove nothing below it.
+        """
         if self.control is None and self.filter is None:
             return 0.0, high
-        proven, low, floor = 0.0, 0.0, 1e-10 * high
+        proven, low, floor, trusted = 0.0, 0.0, 1e-10 * high, self.verdict(2 * high)
         for _ in range(_MOST_BISECTIONS):
             if high <= max(low * (1 + tol), floor):
                 break
@@ -121,7 +126,7 @@ class Unconstrained:
             verdict = self.verdict(level)
             low, high = (low, level) if verdict else (level, high)
             proven = level if verdict is False else proven
-        return proven, high
+        return proven if trusted else 0.0, high
 
     def controller(self, level: float) -> System | None:
         """The central controller at a level, in the plant's own time domain. Unchecked."""

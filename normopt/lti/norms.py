@@ -52,6 +52,8 @@ def telling_frequencies(poles: Array, discrete: bool, per_decade: int = 6) -> Ar
     if not len(poles):
         return np.array([0.0, np.inf])
     poles = to_half_plane(poles[poles.imag >= 0], discrete)
+    if not (poles.all() and np.isfinite(poles).all()):
+        raise np.linalg.LinAlgError("rounding has moved a pole onto the stability boundary")
     low, high = np.log10(abs(poles).min() / 10), np.log10(abs(poles).max() * 10)
     sweep = np.logspace(low, high, int((high - low) * per_decade) + 2)
     sharp = poles[poles.imag > -2 * poles.real]

@@ -8,13 +8,19 @@ from scipy.linalg import lapack
 
 from normopt.lti.arrays import EPS, Array, or_one, power_of_two, size, two_by_two
 from normopt.lti.domain import margins, shifted
-from normopt.lti.modes import RANK_TOL, Modes, remaining_modes, tidy
+from normopt.lti.modes import RANK_TOL, Modes, clusters, exact_modes, remaining_modes, tidy, unstable
+from normopt.lti.norms import gramians
 from normopt.lti.scaling import time_scale
+from normopt.lti.schur import lyapunov, schur
+from normopt.lti.stiff import separated
 from normopt.lti.system import System
 
 # A Riccati solution is accepted when its residual is this small beside the terms of its equation.
 _RESIDUAL = 1e-7
+_REFINED = 1e-13
+_MOST_REFINEMENTS = 6
 _MOST_DOUBLINGS = 50
+_MOST_NEWTON_STEPS = 60
 
 
 def stable_solution(H: Array) -> tuple[Array | None, Array]:
@@ -24,6 +30,10 @@ def stable_solution(H: Array) -> tuple[Array | None, Array]:
         return np.zeros((0, 0)), np.zeros(0, complex)
     if not np.isfinite(H).all():
         return None, np.zeros(0, complex)
+    if (
+        not H[n:, :n].any() and (own := schur(H[:n, :n]).eigenvalues).real.max() < 0
+    ):  # no cost, and nothing to stabilize
+        return np.zeros((n, n)), np.concatenate([own, -own])
     # Balance by a symplectic scaling, which keeps the pairing of the eigenvalues.
     both = lapack.dgebal(H, scale=1, permute=0)[3]
     d = power_of_two(np.sqrt(both[:n] / both[n:]))
@@ -36,11 +46,31 @@ def stable_solution(H: Array) -> tuple[Array | None, Array]:
     *_, X, singular = lapack.dgesv(U[:n, :n].T, U[n:, :n].T)
     if singular:
         return None, eigenvalues
-    X = (X + X.T) / 2
+    X = _refined(H, (X + X.T) / 2)
     AX, XGX = X @ H[:n, :n], X @ H[:n, n:] @ X
     terms = 2 * size(AX) + size(XGX) + size(H[n:, :n])
     accurate = size(AX + AX.T + XGX - H[n:, :n]) <= _RESIDUAL * terms + 100 * EPS * size(H)
     return (X / np.outer(d, d) if accurate else None), eigenvalues
+
+
+def _refined(H: Array, X: Array) -> Array:
+    """Newton steps, until each entry of the residual is small beside its own terms. The slow states need that."""
+    n = len(X)
+    A, G, Q = H[:n, :n], H[:n, n:], H[n:, :n]
+    best, least = X, np.inf
+    for _ in range(_MOST_REFINEMENTS):
+        residual = X @ A + A.T @ X + X @ G @ X - Q
+        terms = np.sqrt((2 * abs(X) @ abs(A) + abs(X) @ abs(G) @ abs(X) + abs(Q)).diagonal())
+        terms = np.maximum(terms, 1e-8 * terms.max()) if terms.any() else terms + 1
+        if not (error := abs(residual / np.outer(terms, terms)).max()) < least:
+            break
+        best, least = X, error
+        if error < _REFINED:
+            break
+        T, V, Vinv, _ = schur((A + G @ X).T)
+        step = V @ lyapunov(T, -Vinv @ residual @ Vinv.T) @ V.T
+        X = X + (step + step.T) / 2
+    return best
 
 
 def _doubling(A: Array, G: Array, X: Array) -> Array | None:
@@ -69,6 +99,14 @@ def optimal_gain(system: System) -> Array:
     """The stabilizing F for which ``u = -F x`` minimizes the energy of ``C x + D u``. Raises `LinAlgError`."""
     if not system.order or not system.shape[1]:
         return np.zeros(system.B.T.shape)
+    apart, W = separated(system)
+    try:
+        return _direct_gain(apart) @ W.T
+    except np.linalg.LinAlgError:
+        return _newton_gain(apart) @ W.T
+
+
+def _direct_gain(system: System) -> Array:
     if full_column_rank(system.D):
         A, B, C, _ = without_cross_term(system)
         G, Q = B @ B.T, C.T @ C
@@ -86,6 +124,33 @@ def optimal_gain(system: System) -> Array:
     if (F := _gain(system, X)) is None:
         raise np.linalg.LinAlgError("the Riccati equation has no stabilizing solution")
     return F
+
+
+def _newton_gain(system: System) -> Array:
+    """Kleinman's iteration. It needs only Lyapunov equations, which bear stiffness better than a Hamiltonian matrix."""
+    F = _unstable_modes_gain(system)
+    for _ in range(_MOST_NEWTON_STEPS):
+        loop = with_feedback(system, F)
+        X = loop.schur.Vinv.T @ gramians(loop)[1] @ loop.schur.Vinv
+        if (better := _gain(system, X)) is None:
+            break
+        F, change = better, abs(better - F)
+        if (change <= _RESIDUAL * abs(F).max(axis=0)).all():
+            return F
+    raise np.linalg.LinAlgError("the Riccati equation has no stabilizing solution")
+
+
+def _unstable_modes_gain(system: System) -> Array:
+    """A gain that moves only the unstable modes, on their own time scale."""
+    parts = [
+        part
+        for part in clusters(system.A, system.discrete)
+        if len(unstable(exact_modes(part.block, system.discrete, size(system.A)), system.discrete))
+    ]
+    if not parts:
+        return np.zeros(system.B.T.shape)
+    V, W = np.hstack([part.V for part in parts]), np.hstack([part.W for part in parts])
+    return _direct_gain(_with_unit_weights(W.T @ system.A @ V, W.T @ system.B, system.discrete)) @ W.T
 
 
 def _gain(system: System, X: Array) -> Array | None:
@@ -115,10 +180,13 @@ def penalized(system: System, controls: float, states: float = 0.0) -> System:
 
 def stabilizing_gain(A: Array, B: Array, discrete: bool, decay: float = 0.0) -> Array:
     """A gain that gives the balanced pair (A, B) the margin `decay`: the optimal one for unit weights."""
-    A, B = shifted(A, B, decay, discrete)
+    return optimal_gain(_with_unit_weights(*shifted(A, B, decay, discrete), discrete))
+
+
+def _with_unit_weights(A: Array, B: Array, discrete: bool) -> System:
     lengths = or_one(np.linalg.norm(B, axis=0))
     bare = System(A, B / lengths, np.zeros((0, len(A))), np.zeros((0, B.shape[1])), discrete)
-    return optimal_gain(penalized(bare, 1.0, time_scale(bare))) / lengths[:, None]
+    return penalized(bare, 1.0, time_scale(bare)).scaled(1.0, lengths)
 
 
 def full_column_rank(D: Array, floor: Array | float = 0.0) -> bool:

@@ -10,8 +10,10 @@ from scipy.linalg import lapack
 from normopt.lti.arrays import Array
 from normopt.lti.graphs import components
 
-# Below this order, looking for a block triangular form costs more than it saves.
+# Below this order, looking for a block triangular form costs more than it saves, unless an eigenvalue is so small
+# beside the matrix that the other blocks' rounding errors would spoil it.
 _STRUCTURE_ORDER = 40
+_STIFF = 1e-6
 # Rows that a triangular solve takes one by one; between such panels it uses matrix products.
 _PANEL = 48
 
@@ -33,7 +35,9 @@ def schur(A: Array, balance: bool = True) -> Schur:
     outputs: on its own, balancing blows up entries that are only rounding errors.
     """
     if len(A) <= _STRUCTURE_ORDER:
-        return _dense_schur(A, balance)
+        form = _dense_schur(A, balance)
+        if abs(form.eigenvalues).min(initial=np.inf) >= _STIFF * abs(form.T).max(initial=0) or A.all():
+            return form
     blocks = components(A != 0)[::-1]
     order = np.concatenate(blocks)
     T, V, Vinv = A[np.ix_(order, order)], np.zeros_like(A), np.zeros_like(A)

@@ -63,7 +63,7 @@ def described(control: Defect, filter_: Defect) -> str:
             causes.append(f"{unweighted} the modes at {listed(defect.modes)}")
         elif len(defect.zeros):
             causes.append(f"P{block} has zeros on the stability boundary at {listed(defect.zeros)}")
-    return " and ".join(causes) or "its Riccati equations have no accurate solution"
+    return " and ".join(causes)
 
 
 def regularized(plant: Plant, control: Defect, filter_: Defect, size: float) -> Plant:

@@ -5,9 +5,9 @@ cvxpy takes a second to import, so this module imports it inside its functions.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,16 +56,33 @@ def installed(solver: object) -> str:
 
 
 @contextmanager
-def _guarded(solver: str) -> Iterator[None]:
+def _guarded(program: Any, solver: str) -> Iterator[None]:
     """Turn whatever a solver throws into a SolverError. Clarabel's panics do not derive from Exception."""
+    program.unpack_results = partial(_unpack, program)
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            yield
+        yield
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:
         raise SolverError(f"The solver {solver} failed ({error}). Try another solver, or a smaller basis.") from None
+    finally:
+        del program.unpack_results
+
+
+def _unpack(program: Any, raw: Any, chain: Any, inverse: Any) -> None:
+    """Stands in for cvxpy's method, which is the one place where a solver's own status can be seen.
+
+    SCS and OSQP catch Ctrl-C themselves, and cvxpy would call that a failure. It would also warn of an inaccurate
+    solution, and there is no thread-safe way to silence a warning.
+    """
+    info = raw.get("info") if isinstance(raw, dict) else getattr(raw, "info", None)
+    if "interrupt" in str(info.get("status") if isinstance(info, dict) else getattr(info, "status", "")).lower():
+        raise KeyboardInterrupt
+    solution = chain.invert(raw, inverse)
+    if "inaccurate" in solution.status or solution.status == "user_limit":
+        program.unpack(solution)
+    else:
+        type(program).unpack_results(program, raw, chain, inverse)
 
 
 def run(program: Any, solver: str, budget: Budget, accept: tuple[str, ...] = (), **options: Any) -> str:
@@ -78,7 +95,7 @@ def run(program: Any, solver: str, budget: Budget, accept: tuple[str, ...] = (),
     if (seconds := budget.remaining()) is not None and solver in _TIME_OPTION:
         options[_TIME_OPTION[solver]] = seconds
     try:
-        with _guarded(solver):
+        with _guarded(program, solver):
             program.solve(solver=solver, warm_start=False, **options)  # a warm Clarabel keeps its old options
     except SolverError:
         if solver != "CLARABEL" or _STURDY.keys() <= options.keys():

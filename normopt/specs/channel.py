@@ -58,6 +58,11 @@ class Channel:
             return channel
         if is_system(weight):
             timebase(**{"the problem": problem.G, "weight": weight})
+            if weight.dt and problem.dt is None:
+                raise InvalidProblemError(
+                    f"The weight has dt={weight.dt}, but the problem has dt=None and was taken as continuous. Give the "
+                    "plant that dt."
+                )
         scalar = is_system(weight) and weight.issiso()
         return replace(channel, weight=read_weight(weight, "of a norm", problem.dt, 1 if scalar else len(rows)))
 

@@ -24,6 +24,10 @@ class Goal(Protocol):
     def steady(self) -> bool:
         """Whether the controller's gain at zero frequency must be kept exactly."""
 
+    @property
+    def slack(self) -> float:
+        """The share by which an accepted design may beat a true bound: by rounding, or by bending a constraint."""
+
     def measure(self, loop: System, limit: float = np.inf, second: Response | None = None) -> float:
         """The value for a stable closed loop; infinite if it is unacceptable. Above `limit` it may be too low.
 
@@ -40,6 +44,7 @@ class Norm:
 
     name: str
     steady = False
+    slack = 3e-7
 
     @property
     def label(self) -> str:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from normopt.convert import Signals, WeightLike, is_listing, positive_number
+from normopt.convert import Signals, WeightLike, is_listing, positive_number, timebase
 from normopt.errors import InvalidProblemError
-from normopt.problem import Problem
+from normopt.problem import Problem, assembled
 from normopt.specs.channel import Channel, on_axis
 from normopt.specs.specification import Cap, Limits, Term, current, is_expression
 
@@ -214,3 +215,15 @@ def read_constraints(constraints: Any) -> list[Constraint]:
                 f"{item!r} is not a constraint. Write one such as Hinf() <= 6; for cvxpy constraints, use Program."
             )
     return given
+
+
+def in_timebase_of(problem: Problem, written: Iterable[Objective | Constraint]) -> Problem:
+    """A problem with ``dt=None`` goes with any time base, so the weights of its norms decide."""
+    if problem.dt is not None:
+        return problem
+    sums = (item.objective if isinstance(item, NormBound) else item for item in written)
+    parts = (part for item in sums if isinstance(item, Objective) for part in item.parts)
+    if not (dt := timebase(**{f"weight {k}": part.weight for k, part in enumerate(parts, 1)})):
+        return problem
+    plant = replace(problem.plant, system=replace(problem.plant.system, discrete=True))
+    return assembled(plant, problem.pattern, dt, problem.names)

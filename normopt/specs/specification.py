@@ -148,6 +148,10 @@ class Specification:
         return any(isinstance(rule, Limits) and rule.steady for rule in self.constraints)
 
     @property
+    def slack(self) -> float:
+        return self.tol
+
+    @property
     def terms(self) -> tuple[Term, ...]:
         return self.objective + tuple(term for rule in self.constraints if isinstance(rule, Cap) for term in rule.terms)
 

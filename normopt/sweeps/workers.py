@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import pickle
+import threading
 import time
 import traceback
 import uuid
@@ -20,7 +22,8 @@ from normopt.files.checkpoint import Outcome
 Calls = dict[int, Callable[[], Any]]
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "RAYON")}
-# A worker whose sweep was killed ends after this many idle seconds.
+# A worker looks this often, in seconds, whether its sweep was killed. Where it cannot tell, it ends when idle so long.
+_WATCH_SECONDS = 1.0
 _IDLE_SECONDS = 60
 
 
@@ -120,12 +123,27 @@ def _died(result: Result) -> bool:
     return not result.ran and isinstance(result.outcome.error, BrokenExecutor)
 
 
+def _end_with(parent: int) -> None:
+    """Or a worker would wait for ever to write its result to a pipe that nobody reads."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere an orphan keeps its parent's number
+        threading.Thread(target=watch, daemon=True).start()
+
+
 def _until_broken(calls: Calls, waiting: deque[int], workers: int) -> Iterator[Result]:
     """One pool, with no more calls under way than it has processes."""
     from joblib.externals.loky import ProcessPoolExecutor
 
     done: SimpleQueue[Result] = SimpleQueue()
-    pool, running, broken = ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, env=_ONE_THREAD), 0, False
+    pool = ProcessPoolExecutor(
+        workers, timeout=_IDLE_SECONDS, env=_ONE_THREAD, initializer=_end_with, initargs=(os.getpid(),)
+    )
+    running, broken = 0, False
     try:
         while running or (waiting and not broken):
             while waiting and running < workers and not broken:

@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from normopt.bounds.bound import ROUNDING, Bound, best_bound
+import numpy as np
+
+from normopt.bounds.bound import Bound, best_bound, final_bound
 from normopt.budget import Budget, OutOfTime
-from normopt.controller.check import Measured
+from normopt.controller.check import Check, Measured
 from normopt.design import Step
 from normopt.errors import SolverError
 from normopt.synthesis.rounds import Candidate
@@ -43,11 +45,11 @@ class Kept:
     remarks: str
 
 
-def keep_best(search: Search, budget: Budget, slack: float = ROUNDING) -> Kept:
-    """Run a search to its end or to the time limit. `slack` is that of `best_bound`."""
+def keep_best(search: Search, check: Check, budget: Budget) -> Kept:
+    """Run a search to its end or to the time limit."""
     answer: list[Solution] = []
     standby: list[Solution] = []
-    bounds, history, remarks = [], [], []
+    bounds, history, remarks, slack, max_speed = [], [], [], check.goal.slack, check.max_speed
     try:
         for found in search:
             if isinstance(found, Solution) and found.standby:
@@ -68,14 +70,13 @@ def keep_best(search: Search, budget: Budget, slack: float = ROUNDING) -> Kept:
             ) from None
         remarks.append(f"The time limit of {budget.seconds:g} s was reached.")
     if not answer:
-        raise SolverError(
-            f"No controller passed the final check. {' '.join(remarks)} Try a larger tol, or add a small "
-            "penalty on every control and a small noise on every measurement."
-        )
+        advice = f"a max_speed above {max_speed:g}" if np.isfinite(max_speed) else "a larger tol"
+        cause = " ".join(["No controller passed the final check.", *remarks])
+        raise SolverError(f"{cause} Try {advice}, or a simpler or rescaled model.")
     best = min(answer, key=_value)
-    bound = best_bound(bounds, _value(best), slack)
+    bound = final_bound(bounds, _value(best), slack)
     remarks += [f"The bound rests on {bound.proof}."] * (bound.value > 0)
-    steps = tuple(step._replace(lower_bound=min(step.lower_bound, _value(best))) for step in history)
+    steps = tuple(step._replace(lower_bound=min(step.lower_bound, bound.value)) for step in history)
     return Kept(best, bound, steps, " ".join(remarks))
 
 

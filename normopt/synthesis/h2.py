@@ -39,7 +39,7 @@ def _bases(youla: Parametrization, options: Options) -> Iterator[Array]:
     discrete, candidates, poles = youla.plant.discrete, youla.natural_poles, np.zeros(0, complex)
     if youla.centralized:
         yield poles  # under the LQG gains the optimal Q is a constant
-    for k, size in enumerate(basis_sizes(_FIRST_SIZE)):
+    for k, size in enumerate(basis_sizes(_FIRST_SIZE, options.largest)):
         if k == 2:
             candidates = np.concatenate([candidates, youla.local_poles(options.budget)])
         poles = spread(candidates, size, discrete, blur=0.05, start=poles)

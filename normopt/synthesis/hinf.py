@@ -17,7 +17,7 @@ from normopt.bounds.pointwise import frequency_bounds, near_the_dual
 from normopt.bounds.relaxed import riccati_bound
 from normopt.lti.arrays import Array, largest_gains
 from normopt.lti.central import Unconstrained
-from normopt.lti.domain import to_half_plane
+from normopt.lti.domain import margins, to_half_plane
 from normopt.lti.norms import between, hinf_norm, local_peaks
 from normopt.solvers import generic
 from normopt.solvers.h2 import LeastSquares
@@ -38,7 +38,8 @@ def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
         bound, central = _unconstrained(youla, options)
         bounds.append(bound)
         if central is not None:
-            candidates = np.concatenate([candidates, central.Q.poles])
+            poles = central.Q.poles
+            candidates = np.concatenate([candidates, poles[margins(poles, youla.plant.discrete) > 0]])
             if youla.centralized and options.poles is None and options.solver is None:
                 yield Round(central, tuple(bounds))
     pointwise = frequency_bounds(matching, _SOLVE_SHARE * options.tol / 2, budget)
@@ -74,7 +75,7 @@ def _simpler(youla: Parametrization, fits: list[Fit], bound: float, options: Opt
 def _bases(youla: Parametrization, candidates: Array, options: Options) -> Iterator[Array]:
     discrete, poles = youla.plant.discrete, np.zeros(0, complex)
     speeds = abs(to_half_plane(youla.natural_poles, discrete))
-    for k, size in enumerate(basis_sizes(8 + 2 * int(np.log10(speeds.max() / speeds.min())))):
+    for k, size in enumerate(basis_sizes(8 + 2 * int(np.log10(speeds.max() / speeds.min())), options.largest)):
         if k == 1:
             candidates = np.concatenate([candidates, ladder(youla.natural_poles, discrete, 3, 1, 30)])
         if k == 2:

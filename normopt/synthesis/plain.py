@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -15,20 +16,24 @@ from normopt.lti.singular import defects, described
 from normopt.paper.factorization import DCF
 from normopt.problem import Problem
 from normopt.specs.goal import Norm
-from normopt.synthesis import regularize
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.factored import Factored
 from normopt.synthesis.findings import Kept, Search, Solution, keep_best
 from normopt.synthesis.parametrize import Parametrization, parametrized
 from normopt.synthesis.realize import Realizer
+from normopt.synthesis.regularize import Ladder, descend
 from normopt.synthesis.rounds import Candidate, Options
 from normopt.synthesis.search import pursue, rounds
+from normopt.synthesis.singular import singular_bounds
+from normopt.synthesis.slow import capped
 
 DEFAULT_TOL = {"h2": 1e-6, "hinf": 1e-3}
 # A singular problem pays for each further digit with faster poles, so it goes no further than this unless asked.
 _SINGULAR_TOL = 1e-4
 # Up to this many links, every way of shortening an H-infinity controller is tried; it often halves the order.
 _THOROUGH_LINKS = 60
+# With no pattern, a gap of this many tolerances can only come from rounding.
+_FAR_OFF = 5.0
 
 
 def norm_design(
@@ -40,44 +45,69 @@ def norm_design(
     dcf: DCF | None = None,
     equality: bool = False,
 ) -> Design:
+    """Parametrize: a factorization that has the pattern, and the closed loop as ``T1 + T2 Q T3``. Then search."""
     balanced = BalancedProblem.of(problem)
     factored = Factored.of(balanced, dcf, equality) if dcf is not None or equality else None
-    search = _search(balanced, norm, options, factored, asked_tol or max(options.tol, _SINGULAR_TOL))
-    return assemble(keep_best(search, options.budget), balanced, options.tol, basis, factored)
-
-
-def _search(
-    balanced: BalancedProblem, norm: str, options: Options, factored: Factored | None, singular_tol: float
-) -> Search:
-    # Parametrize: a factorization that has the pattern, and the closed loop as T1 + T2 Q T3.
     constant = balanced.cancelling_constant() if norm == "h2" and not balanced.plant.discrete else None
     causes = defects(balanced.plant)
     youla = parametrized(balanced, constant, regular=not any(causes))
-    regular, fixed_basis = youla.matching.regular, options.poles is not None
-    thorough = (norm == "hinf" and balanced.mask.sum() <= _THOROUGH_LINKS) or youla.centralized or not regular
-    realizer, first = (
-        Realizer(balanced, Check(balanced.problem, Norm(norm)), options.tol, options.budget, thorough),
-        _static(youla),
+    if not (youla.matching.regular or asked_tol):
+        options = replace(options, tol=max(options.tol, _SINGULAR_TOL))
+    thorough = (
+        (norm == "hinf" and balanced.mask.sum() <= _THOROUGH_LINKS) or youla.centralized or not youla.matching.regular
     )
-    if not balanced.mask.size:
+    realizer = Realizer(balanced, Check(problem, Norm(norm)), options.tol, options.budget, thorough)
+    ladder = Ladder(youla, norm, causes, realizer, options)
+    search = _search(ladder, factored)
+    slow = replace(realizer, check=replace(realizer.check, max_speed=options.max_speed))
+    if np.isfinite(options.max_speed):
+        gentle = replace(ladder, realizer=slow, causes=(replace(causes[0], rank=True), replace(causes[1], rank=True)))
+        search = capped(search, slow, gentle if options.poles is None and not equality else None)
+    kept = keep_best(itertools.chain(_diagnosis(ladder), search), slow.check, options.budget)
+    return assemble(kept, balanced, options.tol, basis, factored)
+
+
+def _diagnosis(ladder: Ladder) -> Search:
+    if any(ladder.causes) and ladder.youla.matching.mask.size:
+        yield f"The problem is singular: {described(*ladder.causes)}."
+    elif not ladder.youla.matching.regular and ladder.youla.matching.mask.size:
+        yield "The problem is regular, but too ill-conditioned for its Riccati equations."
+
+
+def _search(ladder: Ladder, factored: Factored | None) -> Search:
+    """Solve and bound in rounds; realize and check what they find."""
+    youla, norm, realizer, options = ladder.youla, ladder.norm, ladder.realizer, ladder.options
+    first, regular = _static(youla), youla.matching.regular
+    if not youla.matching.mask.size:
         if design := realizer.shortener(first).faithful(options.tol):
             yield from (Solution(design, first), Bound(design.value, "there being no other controller"))
         return
     yield from realizer.standby(first)
-
-    # Solve and bound in rounds; realize and check what they find.
-    bounds = []
-    if not regular:
-        yield f"The problem is singular: {described(*causes)}."
-        for bound in regularize.singular_bounds(youla, norm, causes, replace(options, tol=singular_tol)):
-            bounds.append(bound.scaled(balanced.units.gain))
-            yield bounds[-1]
-    if factored is not None and factored.solves_directly(options):
-        yield from pursue(factored.rounds(youla, norm, options), realizer, bounds, fixed_basis)
-    elif regular or fixed_basis:
-        yield from pursue(rounds(youla, norm, options), realizer, bounds, fixed_basis)
+    easier = () if regular else singular_bounds(youla, norm, ladder.causes, options)
+    prove = (bound.scaled(realizer.balanced.units.gain) for bound in easier)
+    directly = factored is not None and factored.solves_directly(options)
+    if directly or options.poles is not None:
+        source = factored.rounds(youla, norm, options) if factored and directly else rounds(youla, norm, options)
+        yield from (bounds := list(prove))
+        yield from pursue(source, realizer, bounds, options.poles is not None)
+    elif not regular:
+        yield from descend(ladder, prove)
     else:
-        yield from regularize.descend(youla, norm, causes, replace(realizer, tol=singular_tol), options, bounds)
+        yield from _or_regularized(pursue(rounds(youla, norm, options), realizer, (), False), ladder)
+
+
+def _or_regularized(search: Search, ladder: Ladder) -> Search:
+    """Where rounding defeats a regular problem, a little more penalty and noise often gets the controller."""
+    answer, bounds = None, []
+    try:
+        for found in search:
+            answer = found if isinstance(found, Solution) and not found.standby else answer
+            bounds += [found] if isinstance(found, Bound) else []
+            yield found
+    except np.linalg.LinAlgError as error:
+        yield f"The search broke down: {error}."
+    if answer is None or (ladder.youla.centralized and not ladder.realizer.closes(bounds, answer, _FAR_OFF)):
+        yield from descend(ladder, iter(bounds), answer)
 
 
 def _static(youla: Parametrization) -> Candidate:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from normopt.basis.families import Basis, require_basis
 from normopt.bounds.bound import sum_bound
 from normopt.budget import MEMORY_LIMIT, Budget, one_thread
+from normopt.controller.check import Check
 from normopt.convert import Signals, positive_number
 from normopt.design import Design
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, guarded, listed
@@ -217,7 +218,9 @@ class Program:
         spec = Specification(repr(objective), terms, rules + tuple(kept), self._options.tol)
         with one_thread():
             search = self._search(spec, Candidate(self._youla, self._affine.Q(y), np.inf))
-            return assemble(keep_best(search, self._options.budget, spec.tol), self._balanced, spec.tol, self.basis)
+            return assemble(
+                keep_best(search, Check(self.problem, spec), self._options.budget), self._balanced, spec.tol, self.basis
+            )
 
     def _search(self, spec: Specification, candidate: Candidate) -> Search:
         for term in spec.objective:
@@ -226,7 +229,7 @@ class Program:
                 self._bounds[term] = 0.0 if free is None else free.lower_bound
         yield (bound := sum_bound(spec.objective, [self._bounds[term] for term in spec.objective]))
         yield "The basis was fixed."
-        realizer = realizer_for(self._balanced, spec, self._options.budget)
+        realizer = realizer_for(self._balanced, spec, self._options)
         whole = realizer.shortener(candidate).toward(replace(spec, constraints=())).faithful(1e-3 * spec.tol)
         if whole is None:
             return

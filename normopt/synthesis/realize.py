@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from normopt.bounds.bound import ROUNDING, Bound, best_bound
+from normopt.bounds.bound import Bound, best_bound
 from normopt.budget import Budget, TooLargeError
 from normopt.controller.check import Check, Measured
 from normopt.controller.shorten import Shortener
@@ -34,10 +35,9 @@ class Realizer:
     tol: float
     budget: Budget
     thorough: bool  # whether shortening tries every method
-    slack: float = ROUNDING  # by how much a design may beat a true bound, as by breaking a constraint within `tol`
 
     def bound(self, bounds: Iterable[Bound], value: float) -> float:
-        return best_bound(bounds, value, self.slack).value
+        return best_bound(bounds, value, self.check.goal.slack).value
 
     def closes(self, bounds: Iterable[Bound], solution: Solution | None, share: float = 1.0) -> bool:
         """Whether the gap is within this share of the tolerance."""
@@ -51,8 +51,11 @@ class Realizer:
 
     def standby(self, candidate: Candidate) -> Search:
         """Under a time limit, the candidate checked as it is."""
-        if self.budget.seconds is not None and (design := self.shortener(candidate).faithful(self.tol)):
-            yield Solution(design, candidate, standby=True)
+        if self.budget.seconds is None:
+            return
+        with suppress(TooLargeError, np.linalg.LinAlgError):  # a limit that is not reached must change nothing
+            if design := self.shortener(candidate).faithful(self.tol):
+                yield Solution(design, candidate, standby=True)
 
     def finish(
         self, candidate: Candidate, shortener: Shortener, bounds: Sequence[Bound], rival: Solution | None = None

@@ -1,105 +1,138 @@
-"""Design for a singular problem: on ever less regularized plants, measured on the true one."""
+"""Design for a singular or ill-conditioned problem: on ever less regularized plants, measured on the true one."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from normopt.bounds.bound import Bound
-from normopt.bounds.pointwise import where_rank_drops
-from normopt.bounds.relaxed import differentiated, riccati_bound, state_feedback_bound
-from normopt.budget import TooLargeError
-from normopt.errors import SolverError
-from normopt.lti.central import Unconstrained
-from normopt.lti.norms import hinf_norm
-from normopt.lti.singular import Defect, defects, regularized
+from normopt.controller.check import Measured
+from normopt.controller.shorten import Shortener, is_tame
+from normopt.errors import SolverError, listed
+from normopt.lti.scaling import time_scale
+from normopt.lti.singular import Defect, regularized
 from normopt.synthesis.findings import Search, Solution, Solved
 from normopt.synthesis.parametrize import Parametrization
 from normopt.synthesis.realize import Realizer
-from normopt.synthesis.rounds import Options, Progress
+from normopt.synthesis.rounds import Candidate, Options, Progress
 from normopt.synthesis.search import rounds
 
 # The added penalties and noises, relative to the balanced plant.
-_SIZES = 10.0 ** -np.arange(1, 10)
+_SIZES = 10.0 ** -np.arange(1, 13)
+# Until they are this small, a step that gains little may only show that they still dominate.
+_SMALL = 1e-4
+_MOST_FAILURES = 3
+# A norm this far below the open loop's typical gain is zero for all practical purposes.
+_NEGLIGIBLE = 1e-4
+# There are a dozen steps, and their bounds are not needed. So each gets no more H-infinity unknowns than this...
+_MOST_UNKNOWNS = 1500
+# ...but at least so many poles.
+_FEWEST_POLES = 12
 
 
-def singular_bounds(
-    youla: Parametrization, norm: str, causes: tuple[Defect, Defect], options: Options
-) -> Iterator[Bound]:
-    """Lower bounds for a singular problem, from easier problems that are regular."""
-    tol, budget, relaxed = options.tol, options.budget, differentiated(youla.plant)
-    control, filter_ = defects(relaxed)
-    try:
-        if norm == "hinf":
-            yield where_rank_drops(
-                youla.matching, np.concatenate([defect.zeros for defect in causes]), tol / 20, budget
-            )
-        if not control and not filter_:
-            progress, easier = (
-                Progress(tol / 3, patience=2),
-                Parametrization.of(relaxed, youla.graph, youla.matching.constant, regular=True),
-            )
-            progress.settle(rounds(easier, norm, Options(tol / 3, budget)))
-            yield progress.bound
-        elif norm == "hinf":
-            problem = Unconstrained.of(relaxed, not control, not filter_)
-            yield riccati_bound(problem, hinf_norm(youla.loop.T1).gain, tol / 10, budget)[0]
-        elif not relaxed.P11.D.any() and not relaxed.discrete:
-            yield from (
-                state_feedback_bound(side) for side, bad in ((relaxed, control), (relaxed.T, filter_)) if not bad
-            )
-    except (np.linalg.LinAlgError, TooLargeError):
-        return  # a bound that cannot be established stays at what was proven before
+class Trial(NamedTuple):
+    """The design for one regularization, checked on the true plant."""
+
+    size: float
+    design: Measured
+    candidate: Candidate
+    shortener: Shortener
 
 
-def descend(
-    youla: Parametrization,
-    norm: str,
-    causes: tuple[Defect, Defect],
-    realizer: Realizer,
-    options: Options,
-    bounds: Sequence[Bound],
-) -> Search:
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """The regular problems near one that has these defects."""
+
+    youla: Parametrization
+    norm: str
+    causes: tuple[Defect, Defect]
+    realizer: Realizer
+    options: Options
+
+    def trial(self, size: float) -> Trial | None:
+        youla, realizer = self.youla, self.realizer
+        options = limited(replace(self.options, tol=realizer.tol / 4), youla, self.norm)
+        try:
+            plant = regularized(youla.plant, *self.causes, size)
+            nearby = Parametrization.of(plant, youla.graph, youla.matching.constant, regular=True)
+            candidate = Progress(options.tol, patience=1).settle(rounds(nearby, self.norm, options), bound_counts=False)
+            design = (shortener := realizer.shortener(candidate)).faithful(realizer.tol)
+        except (np.linalg.LinAlgError, SolverError):
+            return None
+        if design is None:
+            return None
+        return Trial(
+            size, design, replace(candidate, value=design.value / realizer.balanced.units.gain, exact=False), shortener
+        )
+
+
+def limited(options: Options, youla: Parametrization, norm: str) -> Options:
+    largest = max(_MOST_UNKNOWNS // int(youla.matching.mask.sum()), _FEWEST_POLES)
+    return replace(options, largest=min(largest, options.largest)) if norm == "hinf" else options
+
+
+def descend(ladder: Ladder, prove: Iterator[Bound], rival: Solution | None = None) -> Search:
     """Lower the regularization tenfold at a time, and keep the most regularized design that is as good as the best.
 
-    It stops when the gap is within `tol`, when two steps in a row gain less than ``tol / 2``, or when the norm has
-    fallen to `tol` times its first value, for then the infimum is zero for all practical purposes.
+    `prove` gives the bounds. It runs once there is a controller.
     """
-    tol, gain = realizer.tol, realizer.balanced.units.gain
-    options, best = replace(options, tol=tol / 4), None
-    designs, idle, ending = [], 0, "the regularization reached its floor"
+    realizer, tol = ladder.realizer, ladder.realizer.tol
+    trials: list[Trial] = []
+    bounds: list[Bound] = []
+    failed, idle, ending = [], 0, "the regularization reached its floor"
     for size in _SIZES:
-        try:
-            nearby = Parametrization.of(
-                regularized(youla.plant, *causes, size), youla.graph, youla.matching.constant, regular=True
-            )
-            candidate = Progress(options.tol, patience=1).settle(rounds(nearby, norm, options), bound_counts=False)
-            shortener = realizer.shortener(candidate)
-            design = shortener.faithful(tol)
-        except (np.linalg.LinAlgError, SolverError):
-            design = None
-        before = best.measured.value if best else np.inf
-        if design is not None:
-            designs.append((design, replace(candidate, value=design.value / gain, exact=False), shortener, size))
-            if design.value < before:
-                yield (best := Solution(design, candidate))
-            yield Solved(candidate.basis_size, design.value)
-        idle = 0 if not designs or (design and design.value < before * (1 - tol / 2)) else idle + 1
-        if realizer.closes(bounds, best, 0.8):
-            ending = f"the gap was within {tol:g}"
-        elif idle >= 2:
-            ending = f"two tenfold steps gained less than {tol / 2:g} each"
-        elif design and design.value <= tol * designs[0][0].value:
-            ending = f"the norm had fallen to {tol:g} times its first value; the infimum may be 0"
-        else:
+        if (trial := ladder.trial(size)) is None:
+            failed.append(size)
+            if trials and sum(other < trials[-1].size for other in failed) == _MOST_FAILURES:
+                ending = f"{_MOST_FAILURES} steps in a row failed"
+                break
             continue
-        break
-    if best is None:
+        value, before = trial.design.value, min((other.design.value for other in trials), default=np.inf)
+        if trials and is_tame(trials[-1].design) and not is_tame(trial.design):
+            ending = "the next step needs a gain that is too large to use"
+            break
+        trials.append(trial)
+        yield Solution(trial.design, trial.candidate, standby=True)
+        for bound in prove:
+            bounds.append(bound)
+            yield bound
+        yield Solved(trial.candidate.basis_size, value)
+        # A step that made things worse went wrong numerically, which says nothing about convergence.
+        if value > before * (1 + 10 * tol):
+            failed.append(size)
+        else:
+            idle = idle + 1 if value > before * (1 - tol / 2) and size <= _SMALL else 0
+        if reason := _reason_to_stop(ladder, min(value, before), idle, bounds):
+            ending = reason
+            break
+    if failures := f"The steps at {listed(failed)} failed numerically." * bool(failed):
+        yield failures
+    best = min((trial.design.value for trial in trials), default=np.inf)
+    if not trials or (rival is not None and rival.measured.value <= best):
         return
-    limit = best.measured.value * (1 if realizer.closes(bounds, best) else 1 + tol / 4)
-    design, candidate, shortener, size = next(entry for entry in designs if entry[0].value <= limit)
-    yield Solution(design, candidate)
-    yield from realizer.finish(candidate, shortener, bounds)
-    yield f"It was regularized by {size:g}, and stopped because {ending}."
+    closing = realizer.bound(bounds, best) * (1 + 0.8 * tol)
+    chosen = next(
+        trial for trial in trials if trial.design.value <= (closing if best <= closing else best * (1 + tol / 4))
+    )
+    yield Solution(chosen.design, chosen.candidate)
+    yield f"It was regularized by {chosen.size:g}, and stopped because {ending}."
+    yield from realizer.finish(chosen.candidate, chosen.shortener, bounds)
+
+
+def _reason_to_stop(ladder: Ladder, value: float, idle: int, bounds: Sequence[Bound]) -> str:
+    realizer, system = ladder.realizer, ladder.youla.plant.system
+    tol, typical = (
+        realizer.tol,
+        realizer.balanced.units.gain * (np.sqrt(time_scale(system)) if ladder.norm == "h2" else 1),
+    )
+    bound = realizer.bound(bounds, value)
+    if value <= bound * (1 + 0.8 * tol):
+        return f"the gap was within {tol:g}"
+    if idle >= 2:
+        return f"two tenfold steps gained less than {tol / 2:g} each"
+    if not bound and value <= min(tol, _NEGLIGIBLE) * typical:
+        return "the norm had become negligible beside the open loop's gain; the infimum may be 0"
+    return ""

@@ -30,6 +30,8 @@ class Options:
     budget: Budget
     poles: Array | None = None
     solver: str | None = None
+    max_speed: float = np.inf
+    largest: int = LARGEST_BASIS  # the most poles of an automatic basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +73,12 @@ class Round:
     simpler: Callable[[float], Candidate | None] | None = None  # an earlier solution, with at most so many poles
 
 
-def basis_sizes(first: int) -> Iterator[int]:
-    size = min(first, LARGEST_BASIS)
-    while size < LARGEST_BASIS:
+def basis_sizes(first: int, largest: int) -> Iterator[int]:
+    size = first
+    while size < largest:
         yield size
         size += max(size // 2, 4)
-    yield LARGEST_BASIS
+    yield largest
 
 
 @dataclass

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from normopt.basis.families import Basis, require_basis, stable_poles
 from normopt.budget import MEMORY_LIMIT, PLANT_BYTES, Budget, one_thread, progress_bar
-from normopt.convert import positive_number
+from normopt.convert import positive_number, read_speed
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
 from normopt.paper.factorization import DCF
 from normopt.problem import Problem, require_problem
 from normopt.solvers import generic
-from normopt.specs.norms import Constraint, ObjectiveLike, read_constraints, read_objective
+from normopt.specs.norms import Constraint, ObjectiveLike, in_timebase_of, read_constraints, read_objective
 from normopt.specs.specification import Specification
 from normopt.synthesis.plain import DEFAULT_TOL, norm_design
 from normopt.synthesis.rounds import Options
@@ -32,6 +33,7 @@ def synthesize(
     dcf: DCF | None = None,
     sparsity: str = "eliminate",
     constraints: Iterable[Constraint] = (),
+    max_speed: float | None = None,
     time_limit: float | None = None,
     memory_limit: float = MEMORY_LIMIT,
     progress: bool | None = None,
@@ -45,6 +47,7 @@ def synthesize(
         An objective is a sum of `H2`, `Hinf` and `L1` terms.
     tol : float, optional
         The relative gap to reach: by default 1e-6 for an H2 norm with no constraints, and 1e-3 otherwise.
+        A singular problem aims at no less than 1e-4 by default.
         No constraint is broken by more than this share.
     basis : FIR, Laguerre or Ritz, optional
         The functions that span Q. By default they are chosen, and added to until the gap closes.
@@ -56,6 +59,8 @@ def synthesize(
         Whether the sparsity equation is solved ahead, or handed to a cvxpy solver as equality constraints.
     constraints : iterable
         Bounds on norms, such as ``Hinf() <= 6``, and limits on responses, such as `StepEnvelope`.
+    max_speed : float, optional
+        No pole of the controller is larger in magnitude. Continuous time only. The lower bound ignores it.
     time_limit : float, optional
         Seconds, after which the best checked design so far is returned.
     memory_limit : float
@@ -73,10 +78,11 @@ def synthesize(
     InvalidProblemError, NotQuadraticallyInvariantError, NotStabilizableError, InfeasibleError, SolverError
     """
     require_problem(problem)
-    objective = read_objective(norm)
+    objective, constraints = read_objective(norm), read_constraints(constraints)
+    problem = in_timebase_of(problem, [objective, *constraints])
     terms, rules = (
         objective.tied(problem),
-        tuple(rule.tied(problem).frozen() for rule in read_constraints(constraints)),
+        tuple(rule.tied(problem).frozen() for rule in constraints),
     )
     name = "h2" if not rules and [term.norm for term in terms] == ["h2"] else "hinf"
     whole = terms[0].channel.is_whole((problem.plant.nz, problem.plant.nw))
@@ -88,6 +94,7 @@ def synthesize(
     seconds = None if time_limit is None else positive_number(time_limit, "time_limit")
     budget = Budget(seconds, positive_number(memory_limit, "memory_limit"))
     options = read_options(problem, DEFAULT_TOL[name] if tol is None else tol, basis, solver, budget)
+    options = replace(options, max_speed=read_speed(max_speed, problem.dt))
     with (
         progress_bar(progress, desc="normopt", bar_format="{desc}: {elapsed}{postfix}") as budget.bar,
         one_thread(problem.pattern.sum() <= _THREADED_LINKS[name]),

@@ -9,9 +9,9 @@ import numpy as np
 
 from normopt.basis.families import Basis
 from normopt.basis.poles import ladder, spread
-from normopt.bounds.bound import Bound, sum_bound
+from normopt.bounds.bound import Bound, final_bound, sum_bound
 from normopt.bounds.multipliers import multiplier_bound
-from normopt.budget import Budget, TooLargeError
+from normopt.budget import TooLargeError
 from normopt.controller.check import Check
 from normopt.design import Design
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, listed
@@ -49,12 +49,14 @@ def specified_design(
     if len(free) == 1 and basis is None and (design := _if_slack(problem, spec, free[0])):
         return design
     factored = None if dcf is None else Factored.of(balanced, dcf, equality=False)
-    search = _grow(balanced, spec, options, free_bound(spec.objective, free))
-    return assemble(keep_best(search, options.budget, spec.tol), balanced, spec.tol, basis, factored)
+    realizer = realizer_for(balanced, spec, options)
+    search = _grow(realizer, spec, options, free_bound(spec.objective, free))
+    return assemble(keep_best(search, realizer.check, options.budget), balanced, spec.tol, basis, factored)
 
 
-def realizer_for(balanced: BalancedProblem, spec: Specification, budget: Budget) -> Realizer:
-    return Realizer(balanced, Check(balanced.problem, spec), spec.tol, budget, thorough=True, slack=spec.tol)
+def realizer_for(balanced: BalancedProblem, spec: Specification, options: Options) -> Realizer:
+    check = Check(balanced.problem, spec, options.max_speed)
+    return Realizer(balanced, check, spec.tol, options.budget, thorough=True)
 
 
 def parametrization_of(balanced: BalancedProblem) -> Parametrization:
@@ -93,7 +95,7 @@ def _if_slack(problem: Problem, spec: Specification, free: Design | None) -> Des
     """The unconstrained optimum as the answer, if it meets every constraint."""
     if free is None or spec.objective[0].norm == "l1":
         return None
-    check = Check(problem, spec)
+    check = Check(problem, spec, free.measured.check.max_speed)
     if (found := check.passed(check.measured(free.measured.filters))) is None:
         return None
     factor, remark = (
@@ -106,7 +108,7 @@ def _if_slack(problem: Problem, spec: Specification, free: Design | None) -> Des
     return replace(
         free,
         problem=problem,
-        lower_bound=min(factor * free.lower_bound, found.value),
+        lower_bound=final_bound([free_bound(spec.objective, [free])], found.value, spec.tol).value,
         tol=spec.tol,
         history=history,
         remarks=f"{free.remarks} {remark}".strip(),
@@ -114,7 +116,7 @@ def _if_slack(problem: Problem, spec: Specification, free: Design | None) -> Des
     )
 
 
-def automatic_bases(youla: Parametrization, spec: Specification) -> Iterator[Array]:
+def automatic_bases(youla: Parametrization, spec: Specification, options: Options) -> Iterator[Array]:
     """Nested pole lists: the plant's own speeds first, and then those that the specification speaks of."""
     discrete, natural = youla.plant.discrete, youla.natural_poles
     speeds = [end for term in spec.terms for end in term.band]
@@ -125,22 +127,23 @@ def automatic_bases(youla: Parametrization, spec: Specification) -> Iterator[Arr
     asked = from_half_plane(-np.array([speed for speed in speeds if 0 < speed < np.inf]), discrete)
     candidates = np.concatenate([natural, asked, np.zeros(int(discrete)), *(term.channel.poles for term in spec.terms)])
     poles = np.zeros(0, complex)
-    for k, size in enumerate(basis_sizes(_FIRST_SIZE)):
+    for k, size in enumerate(basis_sizes(_FIRST_SIZE, options.largest)):
         if k > 1 and (size > _LARGEST_SIZE or size * youla.graph.pattern.sum() > _MOST_UNKNOWNS):
             return
         if k == 1 and not any(term.norm == "l1" for term in spec.terms):  # there, slow poles lengthen the horizon
             candidates = np.concatenate([candidates, ladder(candidates, discrete, 3, 1, 3 if discrete else 10)])
+        candidates = candidates / np.maximum(1, 2 * abs(candidates) / options.max_speed)
         poles = spread(candidates, size, discrete, blur=0.1, start=poles)
         yield poles
 
 
-def _grow(balanced: BalancedProblem, spec: Specification, options: Options, free: Bound) -> Search:
-    youla, realizer = parametrization_of(balanced), realizer_for(balanced, spec, options.budget)
+def _grow(realizer: Realizer, spec: Specification, options: Options, free: Bound) -> Search:
+    youla = parametrization_of(balanced := realizer.balanced)
     gain, memory, bounds, stuck = balanced.units.gain, Memory(), [free], ""
     yield free
     solved: list[Candidate] = []
     conflict, size, closed = None, 0, False
-    for poles in automatic_bases(youla, spec) if options.poles is None else [options.poles]:
+    for poles in automatic_bases(youla, spec, options) if options.poles is None else [options.poles]:
         try:
             affine = affine_of(balanced, youla, poles, options).whitened()
             exchange = Exchange(spec, affine, memory, options.solver or DEFAULT_SOLVER)
@@ -208,7 +211,9 @@ def _growth(solved: list[Candidate], options: Options) -> str:
 def _refuse_the_impossible(problem: Problem, spec: Specification, conflict: Conflict, options: Options) -> None:
     for rule in spec.constraints:
         if isinstance(rule, Cap) and rule.name in conflict.names:
-            least = free_bound(rule.terms, [free_design(problem, term, options) for term in rule.terms]).value
+            least = free_bound(
+                rule.terms, [free_design(problem, term, replace(options, max_speed=np.inf)) for term in rule.terms]
+            ).value
             if least > rule.level:
                 raise InfeasibleError(
                     f"No controller with this pattern, of any order, can meet {rule.name}: that norm is at least "

@@ -5,6 +5,8 @@ import pytest
 from normopt import SolverError
 from normopt.bounds.bound import Bound
 from normopt.budget import Budget, OutOfTime
+from normopt.controller.check import Check
+from normopt.specs.goal import Norm
 from normopt.synthesis.findings import Solution, Solved, keep_best
 
 
@@ -17,19 +19,20 @@ def interrupted(findings):
     raise OutOfTime
 
 
+CHECK = Check(None, Norm("h2"))
 FINDINGS = [Bound(1.0, "one"), Solved(3, 2.5), solution(2.0, standby=True), solution(2.1), Bound(1.5, "another")]
 
 
 def test_the_answer_is_kept_with_the_best_bound_and_its_proof():
-    kept = keep_best(iter(FINDINGS), Budget())
+    kept = keep_best(iter(FINDINGS), CHECK, Budget())
     assert (kept.solution.measured.value, kept.remarks) == (2.1, "The bound rests on another.")
     assert kept.bound.value == pytest.approx(1.5)
     assert kept.history == ((3, 2.5, pytest.approx(1.0)),)
 
 
 def test_a_standby_counts_only_when_time_runs_out():
-    kept = keep_best(interrupted(FINDINGS), Budget(5))
+    kept = keep_best(interrupted(FINDINGS), CHECK, Budget(5))
     assert kept.solution.measured.value == 2.0
     assert "time limit of 5 s" in kept.remarks
     with pytest.raises(SolverError, match="time_limit=5"):
-        keep_best(interrupted(FINDINGS[:2]), Budget(5))
+        keep_best(interrupted(FINDINGS[:2]), CHECK, Budget(5))

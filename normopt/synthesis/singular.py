@@ -1,0 +1,60 @@
+"""Which bounds a singular problem gets, and how much work they may take."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from normopt.bounds.bound import NO_BOUND, Bound
+from normopt.bounds.pointwise import where_rank_drops
+from normopt.bounds.relaxed import differentiated, inner_bound, riccati_bound
+from normopt.budget import TooLargeError
+from normopt.lti.central import Unconstrained
+from normopt.lti.norms import hinf_norm
+from normopt.lti.singular import Defect, defects
+from normopt.synthesis.parametrize import Parametrization
+from normopt.synthesis.regularize import limited
+from normopt.synthesis.rounds import Options, Progress
+from normopt.synthesis.search import rounds
+
+# The inner factors' H-infinity problem has up to four times the plant's order. Past this order it is too slow.
+_INNER_ORDER = {"h2": 300, "hinf": 80}
+# One frequency is an SDP of its own, with two unknowns for each link.
+_POINTWISE_LINKS = 1000
+
+
+def singular_bounds(
+    youla: Parametrization, norm: str, causes: tuple[Defect, Defect], options: Options
+) -> Iterator[Bound]:
+    """Lower bounds from easier problems that are regular. One that cannot be established is left out."""
+    matching, tol, budget = youla.matching, options.tol, options.budget
+    attempts: list[Callable[[], Bound]] = []
+    if youla.plant.system.order <= _INNER_ORDER[norm]:
+        attempts.append(partial(inner_bound, youla.loop, matching.constant, norm, tol / 10, budget))
+    if norm == "hinf" and matching.mask.sum() <= _POINTWISE_LINKS:
+        attempts.append(
+            partial(where_rank_drops, matching, np.concatenate([defect.zeros for defect in causes]), tol / 20, budget)
+        )
+    attempts.append(partial(_differentiated_bound, youla, norm, limited(Options(tol / 3, budget), youla, norm)))
+    for attempt in attempts:
+        with suppress(np.linalg.LinAlgError, TooLargeError):
+            yield attempt()
+
+
+def _differentiated_bound(youla: Parametrization, norm: str, options: Options) -> Bound:
+    """The only one of them that feels the pattern at all frequencies."""
+    relaxed = differentiated(youla.plant)
+    control, filter_ = defects(relaxed)
+    if norm == "hinf" and (control or filter_ or youla.centralized):
+        problem = Unconstrained.of(relaxed, not control, not filter_)
+        return riccati_bound(problem, 1.01 * hinf_norm(youla.loop.T1).gain, options.tol / 3, options.budget)[0]
+    if control or filter_:
+        return NO_BOUND
+    progress = Progress(options.tol, patience=2)
+    progress.settle(
+        rounds(Parametrization.of(relaxed, youla.graph, youla.matching.constant, regular=True), norm, options)
+    )
+    return progress.bound
