@@ -63,3 +63,9 @@ def test_no_module_reaches_through_an_underscore_of_another(path):
     read = {node.attr for node in nodes if isinstance(node, ast.Attribute)} - own - {"_replace", "_exit"}
     read |= {node.name for node in nodes if isinstance(node, ast.alias)}
     assert not {name for name in read if re.match("_[^_]", name)}
+
+
+@every_module
+def test_no_module_changes_the_warning_filters(path):
+    """They belong to the whole process, so two threads that restore them can leave every warning off."""
+    assert not re.search("catch_warnings|simplefilter|filterwarnings", path.read_text(encoding="utf-8"))

@@ -82,7 +82,7 @@ def minimal(system: System, strict: bool = False, poles: Array | None = None, do
         if reference is None:
             points = check_points(balanced)
             reference, blur = blurred_response(balanced, points)
-        allowed = max(_STRICT_MATCH if strict else MATCH, doubt) + 100 * blur
+        allowed = max(_STRICT_MATCH if strict else MATCH, doubt) + 100 * blur * (blur > MATCH / 100)
         if (mismatches(reduced.solved_at(points)[0], reference) <= allowed).all():
             return reduced.scaled(1 / units.measurements, 1 / units.controls)
     return system

@@ -59,7 +59,7 @@ def keep_best(search: Search, check: Check, budget: Budget) -> Kept:
             elif isinstance(found, Bound):
                 bounds.append(found)
             elif isinstance(found, Solved):
-                history.append(Step(*found, best_bound(bounds, found.value, slack).value))
+                history.append(Step(found.basis_size, float(found.value), best_bound(bounds, found.value, slack).value))
                 budget.report(f"norm {found.value:.6g}, bound {history[-1].lower_bound:.6g}")
             else:
                 remarks.append(found)

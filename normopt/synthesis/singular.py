@@ -13,7 +13,7 @@ from normopt.bounds.pointwise import where_rank_drops
 from normopt.bounds.relaxed import differentiated, inner_bound, riccati_bound
 from normopt.budget import TooLargeError
 from normopt.lti.central import Unconstrained
-from normopt.lti.norms import hinf_norm
+from normopt.lti.norms import h2_norm, hinf_norm
 from normopt.lti.singular import Defect, defects
 from normopt.synthesis.parametrize import Parametrization
 from normopt.synthesis.regularize import limited
@@ -24,6 +24,8 @@ from normopt.synthesis.search import rounds
 _INNER_ORDER = {"h2": 300, "hinf": 80}
 # One frequency is an SDP of its own, with two unknowns for each link.
 _POINTWISE_LINKS = 1000
+# Where Q cancels T1 down to this share, what is left is rounding, and so is its bound.
+_NOISE = 1e-6
 
 
 def singular_bounds(
@@ -57,4 +59,5 @@ def _differentiated_bound(youla: Parametrization, norm: str, options: Options) -
     progress.settle(
         rounds(Parametrization.of(relaxed, youla.graph, youla.matching.constant, regular=True), norm, options)
     )
-    return progress.bound
+    whole = h2_norm(youla.loop.T1) if norm == "h2" else hinf_norm(youla.loop.T1).gain
+    return progress.bound if progress.bound.value > _NOISE * whole else NO_BOUND

@@ -97,7 +97,9 @@ def test_model_matching_is_the_closed_loop(discrete, with_pattern):
     T1, T2, T3 = normopt.model_matching(problem, None if with_pattern else dcf)
     Q = random_stable(rng, 2, G.ninputs, G.noutputs, G.dt)
     assert min(map(margin, (T1, T2, T3))) > 0
-    assert_same_response(T1 + T2 * Q * T3, problem.P.lft(dcf.controller(Q), G.ninputs, G.noutputs))
+    # Factor by factor: Slycot loses eight digits in evaluating the product's realization.
+    loop = problem.P.lft(dcf.controller(Q), G.ninputs, G.noutputs)
+    assert_same_response(loop, lambda x: at(T1, x) + at(T2, x) @ at(Q, x) @ at(T3, x))
 
 
 @both_domains

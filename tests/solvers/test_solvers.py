@@ -80,3 +80,23 @@ def test_an_inaccurate_answer_is_not_called_optimal(monkeypatch):
     monkeypatch.setitem(generic._OPTIONS, "SCS", {"max_iters": 30})
     problem = network_problem(3, True, nodes=2)
     assert normopt.synthesize(problem, "hinf", solver="SCS", basis=normopt.FIR(12), tol=1e-5).status == "suboptimal"
+
+
+def test_ctrl_c_that_scs_caught_is_raised_again(monkeypatch):
+    import scs
+
+    solve = scs.solve
+
+    def interrupted(*arguments, **options):
+        result = solve(*arguments, **options)
+        result["info"] |= {"status": "interrupted", "status_val": -5}
+        return result
+
+    monkeypatch.setattr(scs, "solve", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        normopt.sweep(
+            lambda taps: normopt.synthesize(
+                network_problem(3, True, nodes=2), "h2", basis=normopt.FIR(taps), solver="SCS"
+            ),
+            {"taps": [2]},
+        )

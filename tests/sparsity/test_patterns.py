@@ -91,3 +91,9 @@ def test_patterns_come_in_many_forms(form):
 def test_a_bad_pattern_is_named(pattern, words):
     with pytest.raises(normopt.InvalidProblemError, match=words):
         normopt.Problem.closed_loop(PAPER_G, pattern)
+
+
+def test_under_a_full_plant_a_nested_pattern_is_not_invariant():
+    G = ct.ss(-np.eye(2), [[1, 2], [3, 1]], np.eye(2), 0)
+    assert not normopt.is_quadratically_invariant(G, np.tri(2))
+    assert normopt.is_quadratically_invariant(G, [[1, 0], [1, 0]])

@@ -1,12 +1,16 @@
+import contextlib
 import csv
 import multiprocessing
 import os
+import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import control as ct
 import numpy as np
+import psutil
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -154,3 +158,29 @@ def test_pandas(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         table.to_pandas()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it needs SIGKILL")
+def test_the_workers_of_a_killed_sweep_end(tmp_path):
+    script = (
+        "import os, pathlib, sys, time, normopt\n"
+        "def point(k, path=sys.argv[1]):\n"
+        "    pathlib.Path(path).write_text(str(os.getpid()))\n"
+        "    os.kill(os.getppid(), 9)\n"
+        "    raise ValueError('x' * 10**7)\n"
+        "normopt.sweep(point, {'k': [0]}, workers=1)"
+    )
+    subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "pid"],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        timeout=100,
+    )
+    with contextlib.suppress(psutil.NoSuchProcess):
+        worker = psutil.Process(int((tmp_path / "pid").read_text()))
+        for _ in range(300):
+            if worker.status() == psutil.STATUS_ZOMBIE:
+                return
+            time.sleep(0.1)
+        worker.kill()
+        pytest.fail("the worker lives on")

@@ -36,3 +36,14 @@ def test_a_standby_counts_only_when_time_runs_out():
     assert "time limit of 5 s" in kept.remarks
     with pytest.raises(SolverError, match="time_limit=5"):
         keep_best(interrupted(FINDINGS[:2]), CHECK, Budget(5))
+
+
+def test_a_bound_above_the_norm_is_dropped_with_a_warning():
+    with pytest.warns(RuntimeWarning, match=r"lower bound was dropped: 2\.2, from a slip"):
+        kept = keep_best(iter([*FINDINGS, Bound(2.2, "a slip")]), CHECK, Budget())
+    assert kept.bound.proof == "another"
+
+
+def test_a_dropped_bound_fails_any_other_test():
+    with pytest.raises(RuntimeWarning):
+        keep_best(iter([*FINDINGS, Bound(float("nan"), "a slip")]), CHECK, Budget())

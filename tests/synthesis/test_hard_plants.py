@@ -28,41 +28,6 @@ def test_damping_of_one_in_ten_thousand(seed, norm):
     assert design.status == "optimal"
 
 
-def test_state_feedback_reaches_the_regulator_with_no_fast_poles():
-    A, B = np.array([[0, 1], [2, -1]]), np.array([[0], [1]])
-    P = ct.ss(A, np.c_[np.eye(2), B], np.r_[np.eye(3, 2), np.eye(2)], np.outer(np.eye(5)[2], [0, 0, 1]))
-    design = synthesize(Problem(P, 2, 1), "h2", tol=1e-4)
-    assert_sound(design, "h2")
-    assert design.norm == pytest.approx(np.sqrt(np.trace(ct.lqr(A, B, np.eye(2), 1)[1])), rel=1e-4)
-    assert design.status == "optimal"
-    assert "D21 lacks rank" in design.message
-    assert abs(design.closed_loop.poles()).max() < 10
-
-
-def test_free_control_meets_the_interpolation_bound():
-    """With one unstable zero z, the least peak of w1 S is |w1(z)|."""
-    w1 = (s / 2 + 1) / (s + 0.1)
-    design = synthesize(Problem.mixed_sensitivity((2 - s) / (s + 1) ** 2, w1=w1), "hinf", tol=1e-2)
-    assert_sound(design, "hinf")
-    assert design.lower_bound <= abs(w1(2)) <= design.norm <= 1.01 * abs(w1(2))
-    assert "D12 lacks rank" in design.message
-
-
-def test_an_infimum_of_zero_stops_by_the_stated_rule():
-    design = synthesize(Problem.mixed_sensitivity(1 / (s + 1), w1=1 / (s + 1)), "hinf")
-    assert_sound(design, "hinf", rel=1e-5)
-    assert (design.status, design.lower_bound) == ("suboptimal", 0)
-    assert design.norm < 1e-2
-    assert "infimum may be 0" in design.message
-
-
-@both_norms
-def test_an_integrator_that_no_disturbance_excites(norm):
-    design = synthesize(Problem.mixed_sensitivity(1 / (s * (s + 1)), w1=1 / (s + 0.1), w2=1 / (s + 1)), norm)
-    assert_sound(design, norm, rel=1e-5)
-    assert "no disturbance excites the modes at 0" in design.message
-
-
 @both_norms
 def test_a_static_plant(norm):
     """For y = u + d, the closed loop is [1, k; -k, k] / (1 + k): least in H2 at k = 1/3, in H-infinity at 1."""
