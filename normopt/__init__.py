@@ -19,14 +19,7 @@ from normopt.files.problems import load_problem
 from normopt.paper.decoupled import decoupled_dcf
 from normopt.paper.factorization import DCF, dcf, feedback_map
 from normopt.paper.parametrization import SparseYoula, SparsityEquation, model_matching, sparse_youla
-from normopt.paper.structure import (
-    fixed_modes,
-    is_quadratically_invariant,
-    is_stabilizable,
-    plant_pattern,
-    qi_superset,
-    stabilize,
-)
+from normopt.paper.structure import fixed_modes, is_quadratically_invariant, is_stabilizable, plant_pattern, qi_superset
 from normopt.problem import Problem
 from normopt.sparsity.patterns import block_pattern
 from normopt.specs.envelopes import SteadyState, StepEnvelope
@@ -34,6 +27,7 @@ from normopt.specs.norms import H2, L1, GainMask, Hinf
 from normopt.sweeps.run import sweep
 from normopt.sweeps.table import Sweep
 from normopt.synthesis.run import synthesize
+from normopt.tuning.run import tune
 
 if TYPE_CHECKING:
     from normopt.synthesis.program import Program
@@ -82,6 +76,7 @@ __all__ = [
     "stabilize",
     "sweep",
     "synthesize",
+    "tune",
 ]
 
 

@@ -39,6 +39,11 @@ class Budget:
     bar: Any = None
     started: float = field(default_factory=time.monotonic)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process, perhaps on another machine, gets the deadline by the wall clock, and no bar."""
+        left = self.remaining()
+        return _until, (None if left is None else time.time() + left, self.memory)
+
     def tick(self) -> None:
         """Called from every long loop."""
         if self.bar is not None:
@@ -60,6 +65,10 @@ class Budget:
     def report(self, text: str) -> None:
         if self.bar is not None:
             self.bar.set_postfix_str(text, refresh=False)
+
+
+def _until(deadline: float | None, memory: float) -> Budget:
+    return Budget(None if deadline is None else deadline - time.time(), memory)
 
 
 @contextmanager
@@ -115,3 +124,13 @@ _ONE_THREAD = _OneThread()
 def one_thread(wanted: bool = True) -> Any:
     """A context in which BLAS runs on one thread: on small matrices its threads cost more than they do."""
     return _ONE_THREAD if wanted else nullcontext()
+
+
+@contextmanager
+def working(budget: Budget, progress: bool | None, single_thread: bool) -> Iterator[None]:
+    """The setting of one design: its bar, and its threads."""
+    with (
+        progress_bar(progress, desc="normopt", bar_format="{desc}: {elapsed}{postfix}") as budget.bar,
+        one_thread(single_thread),
+    ):
+        yield

@@ -1,4 +1,4 @@
-"""The result of a synthesis: a checked controller, and what is known about how good it is."""
+"""The result of either route: a checked controller, and what is known about how good it is."""
 
 from __future__ import annotations
 
@@ -72,29 +72,51 @@ class Design:
     stations : tuple of Station
         The controller in parts, upstream ones first.
     Q, dcf, basis
-        The Youla parameter as solved, before the stations were shortened, and what it refers to.
+        The Youla parameter as solved, before the stations were shortened, and what it refers to. None if
+        none was solved for.
+    parameters : dict
+        The tuned values of a `PID` or `Tunable`, in the user's units. Otherwise empty.
     constraints : tuple of (name, value, limit, margin)
         Each constraint at its tightest point, measured on `closed_loop`.
     history : tuple of (basis_size, norm, lower_bound)
+        From `tune`, the first is the order of each better controller.
     problem : Problem
+        Of several, the one on which the objective is worst. `closed_loop` and `constraints` are that one's too.
+    models : tuple of Design
+        One for each problem.
     """
 
-    problem: Problem
+    measured: Measured
     lower_bound: float
     tol: float
-    dcf: DCF
-    basis: Basis
     history: tuple[Step, ...]
     remarks: str
-    measured: Measured
-    solved_Q: Expansion | System
+    dcf: DCF | None = None
+    basis: Basis | None = None
+    solved_Q: Expansion | System | None = None
+    parameters: dict[str, Any] = field(default_factory=dict)
+    model_bounds: tuple[float, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return {part.name: getattr(self, part.name) for part in fields(self)}  # a StateSpace does not pickle
 
     @property
     def goal(self) -> Goal:
-        return self.measured.check.goal
+        return self.measured.worst.check.goal
+
+    @property
+    def problem(self) -> Problem:
+        return self.measured.worst.check.problem
+
+    @cached_property
+    def models(self) -> tuple[Design, ...]:
+        pairs = zip(self.measured.models, self.model_bounds, strict=True)
+        remark = "It was designed for several plants, and the bound is this one's own."
+        own = (
+            Design(model, min(bound, model.value), self.tol, (), remark, parameters=self.parameters)
+            for model, bound in pairs
+        )
+        return tuple(own) or (self,)
 
     @property
     def norm(self) -> float:
@@ -131,7 +153,9 @@ class Design:
         return to_control(self.measured.loop, self.problem.dt, self.problem.names.w, self.problem.names.z)
 
     @cached_property
-    def Q(self) -> ct.StateSpace:
+    def Q(self) -> ct.StateSpace | None:
+        if self.solved_Q is None:
+            return None
         Q = self.solved_Q.realized() if isinstance(self.solved_Q, Expansion) else self.solved_Q
         return to_control(Q, self.problem.dt, self.problem.names.y, self.problem.names.u)
 

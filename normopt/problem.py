@@ -21,7 +21,7 @@ from normopt.convert import (
     without_hidden_modes,
 )
 from normopt.errors import InvalidProblemError
-from normopt.lti.arrays import Array, frozen
+from normopt.lti.arrays import Array, frozen, selectors
 from normopt.lti.plant import Plant
 from normopt.lti.system import System, diagonal
 from normopt.sparsity.patterns import read_pattern
@@ -140,7 +140,7 @@ class Problem:
         dt = timebase(G=G)
         plant, u, y = _read_plant(G, dt)
         m, p = plant.shape
-        a, b, control = _selectors(m, p, p)
+        a, b, control = selectors(m, p, p)
         system = _around(plant, b + control, [(-1, a), (0, b + control), (-1, a)])
         names = Names(_numbered("a", m) + _numbered("b", p), u, distinct(y + u), y)
         return assembled(Plant(system, m, p), pattern, dt, names)
@@ -158,7 +158,7 @@ class Problem:
         m, p = plant.shape
         effort = read_weight(control_weight, "control_weight", dt, p)
         sensor = read_weight(noise, "noise", dt, m, side="outputs")
-        d, n, control = _selectors(p, m, p)
+        d, n, control = selectors(p, m, p)
         core = _around(plant, d + control, [(1, 0 * n), (0, control), (-1, n)])
         inputs, outputs = (System.static(np.eye(k), plant.discrete) for k in (p, m))
         system = diagonal([outputs, effort, outputs]) @ core @ diagonal([inputs, sensor, inputs])
@@ -183,7 +183,7 @@ class Problem:
         dt = timebase(G=G, w1=w1, w2=w2, w3=w3)
         plant, u, y = _read_plant(G, dt)
         m, p = plant.shape
-        r, control = _selectors(m, p)
+        r, control = selectors(m, p)
         rows = {"1": (w1, (-1, r)), "2": (w2, (0, control)), "3": (w3, (1, 0 * r))}
         weights = {k: read_weight(w, f"w{k}", dt, len(row[1])) for k, (w, row) in rows.items() if w is not None}
         if not weights:
@@ -201,12 +201,13 @@ def assembled(plant: Plant, pattern: PatternLike, dt: Timebase, names: Names) ->
     return problem
 
 
-def require_problem(problem: object) -> None:
+def require_problem(problem: object) -> Problem:
     if not isinstance(problem, Problem):
         raise InvalidProblemError(
             f"Expected a normopt.Problem, not {type(problem).__name__}. Build one with Problem(P, nmeas, ncon) or "
             "Problem.disturbance_attenuation(G)."
         )
+    return problem
 
 
 def _read_plant(G: SystemLike, dt: Timebase) -> tuple[System, tuple[str, ...], tuple[str, ...]]:
@@ -215,11 +216,6 @@ def _read_plant(G: SystemLike, dt: Timebase) -> tuple[System, tuple[str, ...], t
     if 0 in plant.shape or (len(y), len(u)) != plant.shape:
         raise InvalidProblemError("G needs at least one input and one output, each with a name of its own.")
     return without_hidden_modes(plant, "G"), u, y
-
-
-def _selectors(*sizes: int) -> list[Array]:
-    """The matrices that pick each group of signals from their stack."""
-    return np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
 
 
 def _around(G: System, drive: Array, outputs: Sequence[tuple[int, Array]]) -> System:

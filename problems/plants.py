@@ -96,3 +96,17 @@ def in_units(P, nmeas, ncon, rng, decades=4):
     inputs, outputs = np.r_[np.ones(P.ninputs - ncon), u], np.r_[np.ones(P.noutputs - nmeas), y][:, None]
     A, B = P.A * x / x[:, None], P.B * inputs / x[:, None]
     return ct.ss(A, B, outputs * P.C * x, outputs * P.D * inputs, P.dt)
+
+
+def coupled(rng, discrete, stations):
+    """A dense random plant with one loop for each station. Most are unstable."""
+    n = int(rng.integers(stations, stations + 3))
+    A = rng.standard_normal((n, n)) / np.sqrt(n)
+    B, C = rng.standard_normal((n, stations)), rng.standard_normal((stations, n))
+    return ct.ss(A if discrete else A - 0.3 * np.eye(n), B, C, 0, discrete or 0), np.eye(stations, dtype=bool)
+
+
+def line(nodes):
+    """Nodes in a row that push on both neighbours. Each station reads only its own."""
+    A = 0.9 * np.eye(nodes) + 0.3 * (np.eye(nodes, k=1) + np.eye(nodes, k=-1))
+    return ct.ss(A, np.eye(nodes), np.eye(nodes), 0, True), np.eye(nodes, dtype=bool)

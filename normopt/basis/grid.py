@@ -57,3 +57,13 @@ def quadrature(poles: Array, discrete: bool) -> Grid:
     w[targets == 0] = 0
     weights = np.where(targets > 0, 2, 1) / slope
     return Grid(w, weights * 2 / (1 + w**2) if discrete else weights)
+
+
+def upper_sum(grid: Grid, values: Array) -> float:
+    """The integral of a function that is not rational, plus the distance to the rules of half the resolution.
+
+    An end point that lies half a step inside the axis's end belongs to both of those rules, by symmetry.
+    """
+    each, signs = grid.weights * values, (-1.0) ** np.arange(len(values))
+    signs[[0, -1]] *= [0.5 if grid.frequencies[0] else 1, 0.5]
+    return float(each.sum() + abs(signs @ each))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from normopt.specs.specification import Term
+from normopt.errors import InfeasibleError
+from normopt.specs.specification import Cap, Term
 
 # Every bound is lowered by this much, relatively, to stay below the optimum in spite of rounding.
 _SAFETY = 1e-10
@@ -19,9 +20,10 @@ class Bound(NamedTuple):
 
     value: float
     proof: str  # it completes "The bound rests on ..."
+    model: int = 0  # among several plants, the one on which that value is not beaten
 
     def scaled(self, factor: float) -> Bound:
-        return Bound(self.value * factor, self.proof)
+        return self._replace(value=self.value * factor)
 
 
 NO_BOUND = Bound(0.0, "")
@@ -56,3 +58,15 @@ def best_bound(bounds: Iterable[Bound], value: float, slack: float) -> Bound:
     """The best bound that is consistent with a controller of this value, which may beat one by the share `slack`."""
     best = max([NO_BOUND, *(bound for bound in bounds if bound.value <= value * (1 + slack))])
     return best._replace(value=min(value, best.value * (1 - _SAFETY)))
+
+
+def refuse_below(rule: Cap, least: float) -> None:
+    """Raise if a cap lies below a bound on its own norms."""
+    if least > rule.level:
+        raise InfeasibleError(
+            f"No controller with this pattern, of any order, can meet {rule.name}: that norm is at least "
+            f"{least:.6g}, even with no other constraint. Raise the bound, or allow more links.",
+            [rule.name],
+            proven=True,
+            lower_bound=least,
+        )

@@ -16,6 +16,7 @@ import numpy as np
 
 from normopt.basis.circle import Circle
 from normopt.basis.functions import Expansion, functions_of, sample
+from normopt.basis.grid import Grid, upper_sum
 from normopt.basis.poles import cover, spread
 from normopt.bounds.ascent import Climber, ascended, rational
 from normopt.bounds.bound import Bound
@@ -168,12 +169,7 @@ class _Pairing:
         if part.term.norm == "h2":
             mass = np.sqrt(self.own.inner(Psi, Psi))
         elif part.term.norm == "hinf":
-            # Not rational, so add the distance to the rules of half the resolution. An end point that lies half a
-            # step inside the axis's end belongs to both of them, by symmetry.
-            each = self.weights * np.linalg.svd(Psi, compute_uv=False).sum(axis=1)
-            signs = (-1.0) ** np.arange(len(each))
-            signs[[0, -1]] *= [0.5 if self.at[0] else 1, 0.5]
-            mass = each.sum() + abs(signs @ each)
+            mass = upper_sum(Grid(self.at, self.weights), np.linalg.svd(Psi, compute_uv=False).sum(axis=1))
         else:
             causal = moments(self._functions(self.all_poles) * self.weights[:, None], Psi)
             tops, lengths = np.zeros(Psi.shape[1]), np.linalg.norm(causal, axis=0).max(axis=1)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -30,15 +31,21 @@ class Measured:
     K: System
     loop: System
     value: float
+    models: tuple[Measured, ...] = ()  # on several plants: each one's own, of which the rest is the worst's
 
     @property
     def speed(self) -> float:
         """The size of the controller's fastest pole."""
         return float(abs(self.K.poles).max(initial=0))
 
+    @property
+    def worst(self) -> Measured:
+        """On the plant where the value is largest."""
+        return max(self.models, key=lambda model: model.value, default=self)
+
     def second(self, frequencies: Array) -> Array:
         """The loop's response, from the plant and the controller separately."""
-        return _separately(self.check.problem.plant, self.K, self.loop, frequencies)
+        return _separately(self.worst.check.problem.plant, self.K, self.loop, frequencies)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,17 +55,33 @@ class Check:
     problem: Problem
     goal: Goal
     max_speed: float = np.inf
+    decay: float = 0.0
+    others: tuple[tuple[Problem, Goal], ...] = ()  # further plants for the same controller
+
+    @cached_property
+    def each(self) -> tuple[Check, ...]:
+        """One check for each plant."""
+        pairs = ((self.problem, self.goal), *self.others)
+        return tuple(Check(*pair, self.max_speed, self.decay) for pair in pairs) if self.others else (self,)
+
+    def _worst(self, models: Iterable[Measured | None]) -> Measured | None:
+        found = tuple(filter(None, itertools.takewhile(bool, models)))
+        if len(found) < len(self.each):
+            return None
+        return replace(max(found, key=lambda model: model.value), check=self, models=found)
 
     def measured(self, filters: Sequence[Filter], limit: float = np.inf) -> Measured | None:
         """Connect the filters and close the loop. None unless that is well posed, stable and acceptable to the goal.
 
         Above `limit` the value may be too low. On a large loop, its second opinion waits for `passed`.
         """
+        if self.others:
+            return self._worst(check.measured(filters, limit) for check in self.each)
         plant = self.problem.plant
         try:
             K = connected(filters, plant)
             loop = closed(plant, K)
-            if not loop.is_stable():
+            if not loop.is_stable(self.decay):
                 return None
             second = partial(_separately, plant, K, loop) if loop.order <= SMALL_LOOP else None
             value = self.goal.measure(loop, limit, second)
@@ -68,6 +91,8 @@ class Check:
 
     def passed(self, design: Measured | None) -> Measured | None:
         """The rest of the check: the wiring, the speed, the stability of each filter, and the second opinion."""
+        if self.others and design is not None:
+            return self._worst(check.passed(model) for check, model in zip(self.each, design.models, strict=True))
         if design is None or (design.K.wiring() & ~self.problem.pattern).any():
             return None
         if not all(part.system.is_stable() for part in design.filters):

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from normopt.lti.arrays import Array
-from normopt.lti.plant import Plant, fed_back
+from normopt.lti.plant import Plant, fed_back, with_injection
 from normopt.lti.riccati import stabilizing_gain
 from normopt.lti.scaling import Units, state_scaling, time_scale, with_state_scaling
 from normopt.lti.system import System, placed
@@ -43,12 +43,12 @@ class Filter:
 
 def stable_form(K: System) -> System:
     """A stable system of K's own order that gives K when its outputs are fed back to its last inputs."""
-    p, H = K.shape[0], np.zeros(K.C.T.shape)
+    H = np.zeros(K.C.T.shape)
     if not K.is_stable():
         scale = state_scaling(K, time_scale(K))
         even = with_state_scaling(K, scale)
         H = scale[:, None] * stabilizing_gain(even.A.T, even.C.T, K.discrete).T
-    return System(K.A - H @ K.C, np.hstack([K.B - H @ K.D, H]), K.C, np.hstack([K.D, np.zeros((p, p))]), K.discrete)
+    return with_injection(K, H)
 
 
 def stacked(filters: Sequence[Filter], plant: Plant) -> System:

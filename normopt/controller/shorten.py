@@ -22,7 +22,7 @@ from normopt.lti.realization import minimal
 from normopt.lti.scaling import Units, balance_plant, time_scale
 from normopt.lti.system import System
 from normopt.lti.truncation import Balanced, balanced
-from normopt.specs.goal import Goal
+from normopt.specs.goal import Goal, Norm
 
 # The search ends when it knows the order to within this share.
 _RESOLUTION = 0.03
@@ -155,12 +155,13 @@ class Shortener:
                 found.append(design)
         return self._first_sound(sorted(found, key=lambda design: design.value))
 
-    def within(self, limit: float, guess: float, thorough: bool) -> Measured | None:
+    def within(self, limit: float, tol: float, thorough: bool) -> Measured | None:
         """The smallest checked design found with a value of at most `limit`.
 
-        The search starts from the states above the share `guess` of the largest Hankel singular value. With
-        `thorough`, residualization and closed-loop weights get their turn too.
+        `tol` says about how much loss that allows, and so where the search starts. With `thorough`, residualization
+        and closed-loop weights get their turn too.
         """
+        guess = 0.3 * np.sqrt(tol) if self.check.goal == Norm("h2") else tol  # an optimal H2 norm is flat
         self.plain.trials.clear()
         best = self._smallest(self.plain, limit, guess)
         for ranking in self._alternatives() if thorough else ():

@@ -9,26 +9,18 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from normopt import errors
 from normopt.budget import MEMORY_LIMIT
-from normopt.design import Design
 from normopt.errors import InvalidProblemError
 from normopt.files import containers, designs
+from normopt.workers import Outcome
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = int.from_bytes(b"nopt", "big")
-
-
-class Outcome(NamedTuple):
-    """What one call gave: a design or an error."""
-
-    design: Design | None
-    error: BaseException | None
-    seconds: float
 
 
 class Checkpoint:
@@ -47,8 +39,8 @@ class Checkpoint:
 
     def record(self, position: int, outcome: Outcome) -> None:
         saved = None
-        if outcome.design is not None:
-            containers.write(stream := io.BytesIO(), designs.packed(outcome.design), ".npz")
+        if outcome.value is not None:
+            containers.write(stream := io.BytesIO(), designs.packed(outcome.value), ".npz")
             saved = stream.getvalue()
         error = None if outcome.error is None else _error_text(outcome.error)
         query = "UPDATE points SET seconds = ?, design = ?, error = ? WHERE position = ?"

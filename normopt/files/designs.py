@@ -13,10 +13,10 @@ from normopt.convert import FilePath, positive_number
 from normopt.design import Design
 from normopt.errors import InvalidProblemError
 from normopt.files import containers
-from normopt.files.schema import FailedCheck, design_from, design_tree
+from normopt.files.schema import FailedCheck, design_from, design_tree, migrated
 from normopt.lti.arrays import Array, frozen
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER, _DATA, _VERSION = "normopt_header", "normopt_data", "format_version"
 
 
@@ -100,7 +100,10 @@ def unpacked(variables: dict[str, Any], source: str, limit: float = MEMORY_LIMIT
             return frozen(data[node["offset"] : node["offset"] + size].reshape(node["shape"]))
 
         tree = json.loads(np.asarray(variables[HEADER], dtype=np.uint8).tobytes(), object_hook=array)
-        order = len(tree["problem"]["P"]["A"]) + sum(len(part["filter"]["A"]) for part in tree["stations"])
+        tree = migrated(tree, version)
+        order = max(len(own["problem"]["P"]["A"]) for own in (tree, *tree["others"])) + sum(
+            len(part["filter"]["A"]) for part in tree["stations"]
+        )
         containers.require_room(8 * order**2, f"The closed loop of {source}", limit)
         with one_thread(order < 500):
             design = design_from(tree)

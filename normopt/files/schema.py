@@ -39,26 +39,24 @@ class FailedCheck(Exception):
 
 
 def design_tree(design: Design) -> Tree:
-    network, factors, Q = design.dcf.network, design.dcf.factors, design.solved_Q
+    check, Q = design.measured.check, design.solved_Q
     return {
-        "problem": problem_tree(design.problem),
-        "goal": _goal_tree(design.goal),
+        "problem": problem_tree(check.problem),
+        "goal": _goal_tree(check.goal),
+        "others": [{"problem": problem_tree(problem), "goal": _goal_tree(goal)} for problem, goal in check.others],
+        "max_speed": check.max_speed if np.isfinite(check.max_speed) else None,
+        "decay": check.decay,
         "norm": design.norm,
         "lower_bound": design.lower_bound,
+        "model_bounds": design.model_bounds,
         "tol": design.tol,
         "remarks": design.remarks,
         "history": [list(step) for step in design.history],
-        "basis": basis_tree(design.basis),
-        "Q": _system_tree(Q) if isinstance(Q, System) else {"coefficients": Q.coefficients, "poles": _pairs(Q.poles)},
-        "dcf": {
-            "left": _system_tree(factors.left),
-            "right": _system_tree(factors.right),
-            "G": _system_tree(network.G),
-            "dt": network.dt,
-            "controls": network.controls,
-            "measurements": network.measurements,
-            "decay": design.dcf.decay,
-        },
+        "parameters": [[name, value] for name, value in design.parameters.items()],
+        "basis": design.basis and basis_tree(design.basis),
+        "Q": Q
+        and (_system_tree(Q) if isinstance(Q, System) else {"coefficients": Q.coefficients, "poles": _pairs(Q.poles)}),
+        "dcf": design.dcf and _dcf_tree(design.dcf),
         "stations": [
             {
                 "controls": part.controls.tolist(),
@@ -71,44 +69,76 @@ def design_tree(design: Design) -> Tree:
     }
 
 
+def migrated(tree: Tree, version: float) -> Tree:
+    """The tree of an earlier format, in the present one."""
+    added: Tree = {"others": [], "max_speed": None, "decay": 0.0, "model_bounds": [], "parameters": []}
+    return tree | added if version < 2 else tree
+
+
 def design_from(tree: Tree) -> Design:
     """The design, with its controller checked again."""
-    problem = _problem(tree["problem"])
-    dt, saved, Q = problem.dt, tree["dcf"], tree["Q"]
-    network = Network(_system(saved["G"], dt), saved["dt"], tuple(saved["controls"]), tuple(saved["measurements"]))
-    factors = Factors(_system(saved["left"], dt), _system(saved["right"], dt), len(network.controls))
-    filters = []
+    problems = [_problem(own["problem"]) for own in (tree, *tree["others"])]
+    dt, Q, filters = problems[0].dt, tree["Q"], []
+    first, *others = zip(problems, (_goal(own["goal"], dt) for own in (tree, *tree["others"])), strict=True)
     for part in tree["stations"]:
         controls, reads, upstream = (np.array(part[key], int) for key in ("controls", "measurements", "upstream"))
         filters.append(Filter(controls, reads, upstream, _system(part["filter"], dt)))
-    goal = _goal(tree["goal"], dt)
-    found = _checked(problem, goal, filters, float(tree["norm"]))
+    check = Check(*first, float(tree["max_speed"] or np.inf), float(tree["decay"]), tuple(others))
+    found = _checked(check, filters, float(tree["norm"]))
     if not 0 <= tree["lower_bound"] <= found.value:
         raise FailedCheck("its lower bound is above its norm")
+    if len(tree["model_bounds"]) != len(found.models):
+        raise ValueError("a plant has no bound")
     return Design(
-        problem,
+        found,
         float(tree["lower_bound"]),
         float(tree["tol"]),
-        DCF(factors, network, saved["decay"]),
-        _basis(tree["basis"]),
         tuple(Step(*step) for step in tree["history"]),
         tree["remarks"],
-        found,
-        _system(Q, dt) if "A" in Q else Expansion(Q["coefficients"], Q["poles"] @ [1, 1j], bool(dt)),
+        tree["dcf"] and _dcf(tree["dcf"], dt),
+        tree["basis"] and _basis(tree["basis"]),
+        Q and (_system(Q, dt) if "A" in Q else Expansion(Q["coefficients"], Q["poles"] @ [1, 1j], bool(dt))),
+        dict(tree["parameters"]),
+        tuple(map(float, tree["model_bounds"])),
     )
 
 
-def _checked(problem: Problem, goal: Goal, filters: list[Filter], norm: float) -> Measured:
-    # A constraint that was just met must not fail for rounding.
-    lenient = replace(goal, strict=False, tol=goal.tol * (1 + _SAME_NORM)) if isinstance(goal, Specification) else goal
-    check = Check(problem, lenient)
-    if (found := check.passed(check.measured(filters))) is None:
+def _checked(check: Check, filters: list[Filter], norm: float) -> Measured:
+    def lenient(goal: Goal) -> Goal:  # a constraint that was just met must not fail for rounding
+        return replace(goal, strict=False, tol=goal.tol * (1 + _SAME_NORM)) if isinstance(goal, Specification) else goal
+
+    others = tuple((problem, lenient(goal)) for problem, goal in check.others)
+    again = Check(
+        check.problem, lenient(check.goal), check.max_speed * (1 + _SAME_NORM), check.decay * (1 - _SAME_NORM), others
+    )
+    if (found := again.passed(again.measured(filters))) is None:
         raise FailedCheck("its controller fails the check of stability, pattern and constraints")
-    P = problem.plant.P11
+    P = check.problem.plant.P11
     noise = _NOISE * (np.linalg.norm(P.D) + np.linalg.norm(np.abs(P.C) @ np.abs(P.B)))
     if not abs(found.value - norm) <= _SAME_NORM * norm + noise:
         raise FailedCheck(f"its controller gives the norm {found.value:.6g}, not {norm:.6g}")
-    return replace(found, check=replace(check, goal=goal), value=norm)
+    models = tuple(replace(model, check=own) for model, own in zip(found.models, check.each, strict=False))
+    return replace(found, check=check, value=norm, models=models)
+
+
+def _dcf_tree(dcf: DCF) -> Tree:
+    network = dcf.network
+    return {
+        "left": _system_tree(dcf.factors.left),
+        "right": _system_tree(dcf.factors.right),
+        "G": _system_tree(network.G),
+        "dt": network.dt,
+        "controls": network.controls,
+        "measurements": network.measurements,
+        "decay": dcf.decay,
+    }
+
+
+def _dcf(tree: Tree, dt: Timebase) -> DCF:
+    network = Network(_system(tree["G"], dt), tree["dt"], tuple(tree["controls"]), tuple(tree["measurements"]))
+    return DCF(
+        Factors(_system(tree["left"], dt), _system(tree["right"], dt), len(network.controls)), network, tree["decay"]
+    )
 
 
 def _system_tree(system: System) -> Tree:

@@ -65,3 +65,8 @@ def block_diagonal(matrices: list[Array]) -> Array:
 def two_by_two(a: Array, b: Array, c: Array, d: Array) -> Array:
     """The block matrix [[a, b], [c, d]], or a stack of them."""
     return np.concatenate([np.concatenate([a, b], axis=-1), np.concatenate([c, d], axis=-1)], axis=-2)
+
+
+def selectors(*sizes: int) -> list[Array]:
+    """The matrices that pick each group of signals from their stack."""
+    return np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])

@@ -9,6 +9,7 @@ import numpy as np
 
 from normopt.lti.arrays import Array, largest_gains, size, two_by_two
 from normopt.lti.domain import to_half_plane
+from normopt.lti.plant import Plant
 from normopt.lti.schur import lyapunov
 from normopt.lti.system import System
 
@@ -75,9 +76,11 @@ def sampled_peak(system: System, frequencies: Array) -> Peak:
     return Peak(float(gains.max()), float(frequencies[gains.argmax()]))
 
 
-def local_peaks(gains: Callable[[Array], Array], frequencies: Array, floor: float) -> tuple[Array, Array]:
+def local_peaks(
+    gains: Callable[[Array], Array], frequencies: Array, floor: float, heights: Array | None = None
+) -> tuple[Array, Array]:
     """Where a gain has local maxima above `floor`, and their heights: a scan of sorted frequencies, then parabolas."""
-    heights = gains(frequencies)
+    heights = gains(frequencies) if heights is None else heights
     padded = np.concatenate([[-np.inf], heights, [-np.inf]])
     tops = np.flatnonzero((heights >= padded[:-2]) & (heights > padded[2:]))
     found, found_heights = frequencies[tops], heights[tops]
@@ -140,3 +143,19 @@ def _hamiltonian(system: System, level: float) -> Array:
     gain = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, np.hstack([D.T @ C, B.T]))
     A = system.A + B @ gain[:, : system.order]
     return two_by_two(A, B @ gain[:, system.order :], -C.T @ (C + D @ gain[:, : system.order]), -A.T)
+
+
+def stable_gradient(loop: Plant, T1: System) -> System:
+    """The stable part of ``P12* P11 P21*`` for a stable plant: half the gradient of the squared H2 norm of P11.
+
+    T1 is that block, with any Schur form that it has by now.
+    """
+    T2, T3 = loop.P12, loop.P21
+    (P, X), V, Vinv = gramians(T1), T1.schur.V, T1.schur.Vinv
+    P, X = V @ P @ V.T, Vinv.T @ X @ Vinv
+    if not loop.discrete:
+        return System(
+            T1.A, P @ T3.C.T + T1.B @ T3.D.T, T2.B.T @ X + T2.D.T @ T1.C, np.zeros((loop.ncon, loop.nmeas)), False
+        )
+    C, D = T2.B.T @ X @ T1.A + T2.D.T @ T1.C, T2.B.T @ X @ T1.B + T2.D.T @ T1.D
+    return System(T1.A, T1.A @ P @ T3.C.T + T1.B @ T3.D.T, C, C @ P @ T3.C.T + D @ T3.D.T, True)

@@ -137,3 +137,9 @@ def fed_back(system: System) -> System:
     loop, Bu = loop_inverse(system.D[:, m:]), system.B[:, m:]
     C, D = loop @ system.C, loop @ system.D[:, :m]
     return System(system.A + Bu @ C, system.B[:, :m] + Bu @ D, C, D, system.discrete)
+
+
+def with_injection(K: System, H: Array) -> System:
+    """The system from (y, u) to u, with the state matrix ``A - H C``, that is K when it is `fed_back`."""
+    D = np.hstack([K.D, np.zeros((len(K.D), len(K.D)))])
+    return System(K.A - H @ K.C, np.hstack([K.B - H @ K.D, H]), K.C, D, K.discrete)

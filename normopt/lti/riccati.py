@@ -10,6 +10,7 @@ from normopt.lti.arrays import EPS, Array, or_one, power_of_two, size, two_by_tw
 from normopt.lti.domain import margins, shifted
 from normopt.lti.modes import RANK_TOL, Modes, clusters, exact_modes, remaining_modes, tidy, unstable
 from normopt.lti.norms import gramians
+from normopt.lti.plant import Plant
 from normopt.lti.scaling import time_scale
 from normopt.lti.schur import lyapunov, schur
 from normopt.lti.stiff import separated
@@ -206,3 +207,9 @@ def boundary_zeros(system: System) -> Array:
     A = A * (abs(A) > 100 * EPS * (abs(system.A) + abs(system.B) @ abs(F)))  # what cancelled is zero
     zeros = remaining_modes(A, [Modes.of(A, system.discrete).minimal(np.eye(len(A)), C)], system.discrete)
     return tidy(zeros[abs(margins(zeros, system.discrete)) <= 4 * EPS * abs(zeros)])
+
+
+def lqg_poles(plant: Plant) -> Array:
+    """The closed-loop poles of a regular plant's LQG design; for a static plant, one of unit speed."""
+    poles = np.concatenate([with_feedback(side, optimal_gain(side)).poles for side in (plant.P12, plant.P21.T)])
+    return poles if len(poles) else np.array([0.0 if plant.discrete else -1.0], dtype=complex)

@@ -23,7 +23,7 @@ from normopt.convert import (
     unstable_poles,
     without_hidden_modes,
 )
-from normopt.errors import InvalidProblemError, SolverError, listed
+from normopt.errors import InvalidProblemError, NotQuadraticallyInvariantError, SolverError, listed
 from normopt.lti.arrays import Array
 from normopt.lti.plant import Plant, fed_back
 from normopt.lti.realization import minimal
@@ -67,6 +67,13 @@ class Network:
     def graph(self, pattern: PatternLike) -> StationGraph:
         return station_graph(self.G, self.pattern(pattern), self.controls, self.measurements)
 
+    def widest_graph(self, pattern: Array) -> StationGraph:
+        """The graph of the pattern's QI superset, which is the pattern itself if that is QI."""
+        try:
+            return self.graph(pattern)
+        except NotQuadraticallyInvariantError as error:
+            return self.graph(error.superset)
+
     def decay(self, decay: Any) -> float:
         if not isinstance(decay, numbers.Real) or not 0 <= float(decay) < (1 if self.G.discrete else float("inf")):
             meaning = "below 1: poles go within the radius 1 - decay" if self.G.discrete else "finite"
@@ -75,7 +82,7 @@ class Network:
 
     def read_gain(self, value: Any, name: str) -> System:
         """A system or matrix in the shape of a controller."""
-        timebase(**{"the factorization": self.as_plant(), name: value})
+        timebase(**{"the plant": self.as_plant(), name: value})
         system, shape = read_gain(value, name, self.dt), self.G.shape[::-1]
         if system.shape == (1, 1) and not system.order and not system.D.any():
             return System.static(np.zeros(shape), system.discrete)

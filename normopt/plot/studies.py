@@ -31,7 +31,9 @@ def convergence(designs: Designs, *, gap: bool = False, ax: Any = None) -> Axes:
     """
     named, axes = labelled(designs), one_axes(ax)
     for (label, design), colour in zip(named, colours(len(named), axes), strict=True):
-        history = design.history or [(design.basis.size, design.norm, design.lower_bound)]
+        history = design.history or [
+            (design.basis.size if design.basis else design.order, design.norm, design.lower_bound)
+        ]
         sizes, norms, bounds = np.array(history, dtype=float).T
         if gap:
             axes.semilogy(sizes, 1 - bounds / np.where(norms > 0, norms, np.nan), "o-", color=colour, label=label)
@@ -45,7 +47,15 @@ def convergence(designs: Designs, *, gap: bool = False, ax: Any = None) -> Axes:
                 label=f"{label} lower bound" if label else "lower bound",
             )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    return _finished(axes, "Basis functions", "gap" if gap else _quantity("norm", [design for _, design in named])[0])
+    tuned = {design.basis is None for _, design in named}
+    across = (
+        "Basis functions"
+        if tuned == {False}
+        else "Controller states"
+        if tuned == {True}
+        else "Basis functions or states"
+    )
+    return _finished(axes, across, "gap" if gap else _quantity("norm", [design for _, design in named])[0])
 
 
 def sweep(table: Sweep, x: str | None = None, y: Any = "norm", *, ax: Any = None) -> Axes:

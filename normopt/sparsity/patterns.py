@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -115,6 +115,27 @@ def require_invariance(links: Array, pattern: Array, controls: Sequence[str], me
         f"The pattern is not quadratically invariant at {listed(f'pattern[{r}][{c}]' for r, c in missing)}. "
         f"For instance {measurements[j]} drives {controls[b]}, which affects {measurements[a]}, which {controls[i]} "
         f"reads; yet {controls[i]} may not read {measurements[j]}. Allow the links {listed(additions)} "
-        "(the error's .superset is that pattern), or remove a link on each such path.",
+        "(the error's .superset is that pattern), or remove a link on each such path. To keep the pattern as it is, "
+        "call tune instead of synthesize.",
         larger,
     )
+
+
+class Wiring(NamedTuple):
+    """Some controls, and the measurements that they read."""
+
+    controls: Array
+    reads: Array
+
+
+def station_wirings(pattern: Array) -> list[Wiring]:
+    """The sets of controls that read the same measurements. One that reads none is in no set."""
+    rows: dict[bytes, list[int]] = {}
+    for control in np.flatnonzero(pattern.any(axis=1)):
+        rows.setdefault(pattern[control].tobytes(), []).append(int(control))
+    return [Wiring(np.array(controls), np.flatnonzero(pattern[controls[0]])) for controls in rows.values()]
+
+
+def separate_parts(pattern: Array) -> list[Wiring]:
+    """The blocks of the smallest block diagonal pattern around this one."""
+    return station_wirings(product(closure(product(pattern, pattern.T)), pattern))

@@ -69,8 +69,8 @@ class Core:
             )
         else:
             cause = (
-                "no control both reaches them and may read a measurement that sees them. Allow such a link in the "
-                "pattern"
+                "no loop that the pattern allows both sees and reaches them. Allow a link from a measurement that sees "
+                "them to a control that reaches them"
             )
         goal = f"gives the plant a decay of {decay:g}" if decay else "stabilizes the plant"
         raise NotStabilizableError(

@@ -14,8 +14,9 @@ from normopt.errors import InvalidProblemError, listed
 from normopt.lti import simulation
 from normopt.lti.arrays import Array
 from normopt.lti.norms import Response
+from normopt.lti.plant import Plant
 from normopt.lti.system import System, diagonal
-from normopt.problem import Problem
+from normopt.problem import Names, Problem, assembled
 
 
 def signal_indices(chosen: Any, names: Sequence[str], side: str) -> tuple[int, ...]:
@@ -84,6 +85,24 @@ class Channel:
         if self.is_whole(loop.shape):
             return loop  # with its cached Schur form
         return self.weighted(loop[list(self.rows), list(self.columns)])
+
+    def of_plant(self, plant: Plant) -> Plant:
+        """The plant whose whole closed loop is this channel."""
+        if self.is_whole((plant.nz, plant.nw)):
+            return plant
+        rows, columns = np.r_[self.rows, plant.nz : plant.nz + plant.nmeas], np.r_[self.columns, -plant.ncon : 0]
+        weight, through = (System.static(np.eye(k), plant.discrete) for k in (len(self.rows), plant.nmeas))
+        return replace(plant, system=diagonal([self.weighted(weight), through]) @ plant.system[rows, columns])
+
+    def as_problem(self, problem: Problem) -> Problem:
+        names = problem.names
+        z = (
+            [names.z[i] for i in self.rows]
+            if self.height == len(self.rows)
+            else [f"z[{i}]" for i in range(self.height)]
+        )
+        names = Names(tuple(names.w[j] for j in self.columns), names.u, tuple(z), names.y)
+        return assembled(self.of_plant(problem.plant), problem.pattern, problem.dt, names)
 
     def of_response(self, response: Response, frequencies: Array) -> Array:
         values = response(frequencies)[:, self.rows][:, :, self.columns]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,8 +11,10 @@ import numpy as np
 from normopt.lti.arrays import largest_gains
 from normopt.lti.norms import Response, sampled_peak, telling_frequencies
 from normopt.lti.system import System
+from normopt.problem import Problem
 from normopt.specs.channel import Channel
-from normopt.specs.specification import Margin, Term
+from normopt.specs.norms import Constraint, Objective
+from normopt.specs.specification import Margin, Specification, Term
 
 
 class Goal(Protocol):
@@ -55,9 +58,10 @@ class Norm:
             glance = sampled_peak(loop, telling_frequencies(loop.poles, loop.discrete))
             if glance.gain > limit and (second is None or _bears_out(second, glance.frequency, limit)):
                 return glance.gain
-        return Term(1.0, self.name, Channel(tuple(range(loop.shape[0])), tuple(range(loop.shape[1])))).measure(
-            loop, second
-        )
+        return self.term(loop.shape).measure(loop, second)
+
+    def term(self, shape: tuple[int, int]) -> Term:
+        return Term(1.0, self.name, Channel(tuple(range(shape[0])), tuple(range(shape[1]))))
 
     def margins(self, loop: System, second: Response | None = None) -> tuple[Margin, ...]:
         return ()
@@ -65,3 +69,25 @@ class Norm:
 
 def _bears_out(second: Response, frequency: float, limit: float) -> bool:
     return bool(largest_gains(second(np.array([frequency])))[0] > limit)
+
+
+def as_specification(goal: Goal, shape: tuple[int, int], tol: float) -> Specification:
+    """For a closed loop of this shape."""
+    if isinstance(goal, Specification):
+        return goal
+    assert isinstance(goal, Norm)
+    return Specification(goal.label, (goal.term(shape),), (), tol)
+
+
+def read_goal(problem: Problem, objective: Objective, constraints: Iterable[Constraint], tol: float) -> Goal:
+    """A plain `Norm` where that is all that is asked."""
+    terms, rules = objective.tied(problem), tuple(rule.tied(problem).frozen() for rule in constraints)
+    whole = terms[0].channel.is_whole((problem.plant.nz, problem.plant.nw))
+    if whole and not rules and [(term.factor, term.norm) for term in terms] in ([(1, "h2")], [(1, "hinf")]):
+        return Norm(terms[0].norm)
+    return Specification(repr(objective), terms, rules, tol)
+
+
+def is_lone_h2(objective: Objective, constraints: Sequence[Constraint]) -> bool:
+    """Such a problem converges fast enough for a tighter default tolerance."""
+    return not constraints and [part.kind for part in objective.parts if part.factor] == ["H2"]

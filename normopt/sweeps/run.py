@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import os
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing
@@ -11,14 +10,14 @@ from functools import partial
 from typing import Any
 
 from normopt.budget import progress_bar
-from normopt.convert import FilePath, whole_number
+from normopt.convert import FilePath
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, listed
-from normopt.files.checkpoint import Outcome, opened
+from normopt.files.checkpoint import opened
 from normopt.files.containers import as_path
 from normopt.sweeps.grid import Point, key, read_grid
 from normopt.sweeps.table import Row, Sweep
-from normopt.sweeps.workers import Calls, here, in_processes, on_executor
+from normopt.workers import Calls, Outcome, read_runner
 
 
 def sweep(
@@ -58,12 +57,12 @@ def sweep(
     """
     points = read_grid(grid)
     _require_fit(function, points)
-    run = _runner(workers, executor)
+    run = read_runner(workers, executor)
     with ExitStack() as stack:
         store = None if checkpoint is None else stack.enter_context(opened(as_path(checkpoint), list(map(key, points))))
         outcomes: dict[int, Outcome] = dict(store.finished()) if store else {}
         outcomes = {k: outcome for k, outcome in outcomes.items() if not retry or outcome.error is None}
-        calls: Calls = {k: partial(function, **point) for k, point in enumerate(points) if k not in outcomes}
+        calls: Calls = {k: partial(_design, function, point) for k, point in enumerate(points) if k not in outcomes}
         counts = {"total": len(points), "initial": len(outcomes)}
         bar = stack.enter_context(progress_bar(progress, desc="sweep", unit="point", **counts))
         for position, outcome, ran in stack.enter_context(closing(run(calls))):
@@ -73,6 +72,15 @@ def sweep(
             if bar is not None:
                 bar.update()
     return Sweep(tuple(Row(point, *outcomes[k]) for k, point in enumerate(points)))
+
+
+def _design(function: Callable[..., Design], point: Point) -> Design:
+    if not isinstance(design := function(**point), Design):
+        raise InvalidProblemError(
+            f"The function of a sweep must return a Design, not {type(design).__name__}. Return what synthesize or "
+            "tune gives, and compute other figures from the sweep's designs."
+        )
+    return design
 
 
 def _require_fit(function: Any, points: list[Point]) -> None:
@@ -90,19 +98,3 @@ def _require_fit(function: Any, points: list[Point]) -> None:
             raise InvalidProblemError(
                 f"The function's parameters {signature} do not fit the grid's names ({listed(names)}): {error}."
             ) from None
-
-
-def _runner(workers: int | None, executor: Executor | None) -> Callable[[Calls], Any]:
-    if executor is None:
-        if workers is None:
-            return here
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return partial(in_processes, workers=cores if workers == -1 else whole_number(workers, "workers"))
-    if workers is not None:
-        raise InvalidProblemError("Give either workers or executor: an executor has workers of its own.")
-    if not isinstance(executor, Executor):
-        raise InvalidProblemError(
-            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. For a Dask client, pass "
-            "client.get_executor()."
-        )
-    return partial(on_executor, executor=executor)

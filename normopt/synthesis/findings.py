@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,8 +21,9 @@ class Solution:
     """A checked controller. It is the search's answer until it yields another, unless it only stands by."""
 
     measured: Measured
-    candidate: Candidate
+    candidate: Candidate | None = None  # the Q that it came from, on the convex route
     standby: bool = False  # for the case that time runs out
+    parameters: dict[str, Any] | None = None
 
 
 class Solved(NamedTuple):
@@ -41,6 +42,7 @@ Search: TypeAlias = Iterator[Finding]
 class Kept:
     solution: Solution
     bound: Bound
+    bounds: tuple[Bound, ...]  # all that were found
     history: tuple[Step, ...]
     remarks: str
 
@@ -77,7 +79,7 @@ def keep_best(search: Search, check: Check, budget: Budget) -> Kept:
     bound = final_bound(bounds, _value(best), slack)
     remarks += [f"The bound rests on {bound.proof}."] * (bound.value > 0)
     steps = tuple(step._replace(lower_bound=min(step.lower_bound, bound.value)) for step in history)
-    return Kept(best, bound, steps, " ".join(remarks))
+    return Kept(best, bound, tuple(bounds), steps, " ".join(remarks))
 
 
 def _value(solution: Solution) -> float:

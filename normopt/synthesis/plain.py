@@ -121,9 +121,10 @@ def assemble(
 ) -> Design:
     """The design in the user's terms."""
     design, candidate = kept.solution.measured, kept.solution.candidate
+    assert candidate is not None
     if factored is None:
         dcf, Q = balanced.dcf(candidate.youla.loop.F, candidate.youla.loop.L), balanced.widened(candidate.Q)
     else:
         dcf, Q = factored.result(candidate)
     basis = basis or Ritz((candidate.solved or candidate.Q).poles)
-    return Design(balanced.problem, kept.bound.value, tol, dcf, basis, kept.history, kept.remarks, design, Q)
+    return Design(design, kept.bound.value, tol, kept.history, kept.remarks, dcf, basis, Q)

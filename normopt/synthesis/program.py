@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from normopt.basis.families import Basis, require_basis
 from normopt.bounds.bound import sum_bound
-from normopt.budget import MEMORY_LIMIT, Budget, one_thread
+from normopt.budget import MEMORY_LIMIT, one_thread
 from normopt.controller.check import Check
-from normopt.convert import Signals, positive_number
+from normopt.convert import Signals
 from normopt.design import Design
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, guarded, listed
 from normopt.lti.arrays import Array
@@ -30,7 +30,7 @@ from normopt.synthesis.conic.terms import expression
 from normopt.synthesis.findings import Search, Solved, keep_best
 from normopt.synthesis.plain import assemble
 from normopt.synthesis.rounds import Candidate
-from normopt.synthesis.run import read_options
+from normopt.synthesis.run import read_budget, read_options
 from normopt.synthesis.specified import affine_of, finish, free_design, parametrization_of, realizer_for
 
 _MOST_EXCHANGES = 20
@@ -71,7 +71,7 @@ class Program:
     ) -> None:
         require_problem(problem)
         self.problem, self.basis = problem, require_basis(basis)
-        budget = Budget(memory=positive_number(memory_limit, "memory_limit"))
+        budget = read_budget(None, memory_limit, [problem])
         self._options, self._balanced = read_options(problem, tol, basis, None, budget), BalancedProblem.of(problem)
         self._youla = parametrization_of(self._balanced)
         self._affine = affine_of(self._balanced, self._youla, basis.poles.astype(complex), self._options)

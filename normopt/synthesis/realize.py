@@ -19,7 +19,7 @@ from normopt.synthesis.findings import Finding, Search, Solution
 from normopt.synthesis.rounds import Candidate, Round
 
 # Shares of the tolerance: the gap that shortening may fill, and the loss it may cause while the gap is open anyway.
-_FILLED_SHARE = 0.9
+FILLED_SHARE = 0.9
 _LOSS_SHARE = 0.2
 # An earlier basis gets a second look if it has at most this many poles for each state of the average station.
 _SHORTER = 0.8
@@ -65,18 +65,19 @@ class Realizer:
         The answer stays `rival` if the gap is open and that is better.
         """
         tol, value, design = self.tol, candidate.value * self.balanced.units.gain, None
-        guess = 0.3 * np.sqrt(tol) if self.check.goal.label == "H2 norm" else tol
-        limit = self.bound(bounds, value * (1 + tol)) * (1 + _FILLED_SHARE * tol)
+        limit = self.bound(bounds, value * (1 + tol)) * (1 + FILLED_SHARE * tol)
         if value <= limit:
             design = shortener.lossless() if candidate.exact else None
-            design = design if design and design.value <= limit else shortener.within(limit, guess, self.thorough)
+            design = design if design and design.value <= limit else shortener.within(limit, tol, self.thorough)
         if design is None:
             full = shortener.faithful(tol)
             if full is None or (rival is not None and full.value > rival.measured.value):
                 return rival
             yield Solution(full, candidate, standby=True)
-            loose, tight = full.value * (1 + _LOSS_SHARE * tol), self.bound(bounds, full.value) * (1 + tol)
-            design = shortener.within(min(loose, tight) if full.value <= tight else loose, guess, self.thorough) or full
+            design = (
+                shortener.within(loss_limit(full.value, self.bound(bounds, full.value), tol), tol, self.thorough)
+                or full
+            )
         yield (answer := Solution(design, candidate))
         return answer
 
@@ -84,9 +85,15 @@ class Realizer:
         """The bound can need a larger basis than the norm does. If the stations are long, try an earlier solution."""
         try:
             if latest.simpler and (candidate := latest.simpler(_SHORTER * long.K.order / len(long.filters))):
-                limit = self.bound(bounds, long.value) * (1 + _FILLED_SHARE * self.tol)
+                limit = self.bound(bounds, long.value) * (1 + FILLED_SHARE * self.tol)
                 short = self.shortener(candidate).within(limit, self.tol, self.thorough)
                 if short is not None and short.K.order < long.K.order:
                     yield Solution(short, candidate)
         except (TooLargeError, SolverError, np.linalg.LinAlgError):
             return  # the design at hand is checked and optimal
+
+
+def loss_limit(value: float, bound: float, tol: float) -> float:
+    """How far shortening may raise a value: a little, and not out of the tolerance if it is in it."""
+    loose, tight = value * (1 + _LOSS_SHARE * tol), bound * (1 + tol)
+    return min(loose, tight) if value <= tight else loose

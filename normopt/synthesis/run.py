@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from normopt.basis.families import Basis, require_basis, stable_poles
-from normopt.budget import MEMORY_LIMIT, PLANT_BYTES, Budget, one_thread, progress_bar
+from normopt.budget import MEMORY_LIMIT, PLANT_BYTES, Budget, working
 from normopt.convert import positive_number, read_speed
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
 from normopt.paper.factorization import DCF
 from normopt.problem import Problem, require_problem
 from normopt.solvers import generic
+from normopt.specs.goal import Goal, Norm, is_lone_h2, read_goal
 from normopt.specs.norms import Constraint, ObjectiveLike, in_timebase_of, read_constraints, read_objective
 from normopt.specs.specification import Specification
 from normopt.synthesis.plain import DEFAULT_TOL, norm_design
@@ -80,39 +81,54 @@ def synthesize(
     require_problem(problem)
     objective, constraints = read_objective(norm), read_constraints(constraints)
     problem = in_timebase_of(problem, [objective, *constraints])
-    terms, rules = (
-        objective.tied(problem),
-        tuple(rule.tied(problem).frozen() for rule in constraints),
+    name = "h2" if is_lone_h2(objective, constraints) else "hinf"
+    goal = read_goal(
+        problem, objective, constraints, DEFAULT_TOL[name] if tol is None else positive_number(tol, "tol", below=1)
     )
-    name = "h2" if not rules and [term.norm for term in terms] == ["h2"] else "hinf"
-    whole = terms[0].channel.is_whole((problem.plant.nz, problem.plant.nw))
-    plain = whole and not rules and [(term.factor, term.norm) for term in terms] == [(1, name)]
     if sparsity not in ("eliminate", "equality"):
         raise InvalidProblemError(f'sparsity must be "eliminate" or "equality"; got {sparsity!r}.')
-    if sparsity == "equality" and not plain:
+    if sparsity == "equality" and not isinstance(goal, Norm):
         raise InvalidProblemError('Specifications need sparsity="eliminate", which has the same optimum.')
-    seconds = None if time_limit is None else positive_number(time_limit, "time_limit")
-    budget = Budget(seconds, positive_number(memory_limit, "memory_limit"))
+    budget = read_budget(time_limit, memory_limit, [problem])
     options = read_options(problem, DEFAULT_TOL[name] if tol is None else tol, basis, solver, budget)
     options = replace(options, max_speed=read_speed(max_speed, problem.dt))
-    with (
-        progress_bar(progress, desc="normopt", bar_format="{desc}: {elapsed}{postfix}") as budget.bar,
-        one_thread(problem.pattern.sum() <= _THREADED_LINKS[name]),
-    ):
-        if plain:
-            return norm_design(problem, name, options, tol, basis, dcf, equality=sparsity == "equality")
-        from normopt.synthesis.specified import specified_design  # it imports cvxpy
+    with working(budget, progress, single_thread=problem.pattern.sum() <= _THREADED_LINKS[name]):
+        return convex_design(problem, goal, options, tol, basis, dcf, sparsity == "equality")
 
-        return specified_design(problem, Specification(repr(objective), terms, rules, options.tol), options, basis, dcf)
+
+def convex_design(
+    problem: Problem,
+    goal: Goal,
+    options: Options,
+    asked_tol: float | None,
+    basis: Basis | None = None,
+    dcf: DCF | None = None,
+    equality: bool = False,
+) -> Design:
+    if isinstance(goal, Norm):
+        return norm_design(problem, goal.name, options, asked_tol, basis, dcf, equality)
+    from normopt.synthesis.specified import specified_design  # it imports cvxpy
+
+    assert isinstance(goal, Specification)
+    return specified_design(problem, goal, options, basis, dcf)
 
 
 def read_options(problem: Problem, tol: float, basis: Basis | None, solver: str | None, budget: Budget) -> Options:
     """Check the arguments, and refuse at once what cannot fit in memory."""
     plant, poles = problem.plant, None
-    budget.reserve(PLANT_BYTES * plant.system.order**2, f"A plant of {plant.system.order} states")
     if basis is not None:
         size = require_basis(basis).size
         budget.reserve(100.0 * size * (size + problem.pattern.size), f"A basis of {size} functions")
         poles = stable_poles(basis, plant.discrete)
     solver = None if solver is None else generic.installed(solver)
     return Options(positive_number(tol, "tol", below=1), budget, poles, solver)
+
+
+def read_budget(time_limit: float | None, memory_limit: float, problems: Sequence[Problem]) -> Budget:
+    seconds = None if time_limit is None else positive_number(time_limit, "time_limit")
+    budget, order = (
+        Budget(seconds, positive_number(memory_limit, "memory_limit")),
+        max(own.plant.system.order for own in problems),
+    )
+    budget.reserve(PLANT_BYTES * order**2, f"A plant of {order} states")
+    return budget

@@ -58,6 +58,7 @@ def capped(search: Search, realizer: Realizer, ladder: Ladder | None) -> Search:
 
 
 def _own(free: Solution, short: Shortener, realizer: Realizer) -> Iterator[Trial]:
+    assert free.candidate is not None
     for shortener in (short, realizer.shortener(free.candidate)):
         if design := shortener.faithful(realizer.tol):
             value = design.value / realizer.balanced.units.gain

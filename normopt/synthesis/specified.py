@@ -9,7 +9,7 @@ import numpy as np
 
 from normopt.basis.families import Basis
 from normopt.basis.poles import ladder, spread
-from normopt.bounds.bound import Bound, final_bound, sum_bound
+from normopt.bounds.bound import Bound, final_bound, refuse_below, sum_bound
 from normopt.bounds.multipliers import multiplier_bound
 from normopt.budget import TooLargeError
 from normopt.controller.check import Check
@@ -17,11 +17,9 @@ from normopt.design import Design
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, listed
 from normopt.lti.arrays import Array
 from normopt.lti.domain import from_half_plane
-from normopt.lti.plant import Plant
 from normopt.lti.singular import defects
-from normopt.lti.system import System, diagonal
 from normopt.paper.factorization import DCF
-from normopt.problem import Names, Problem, assembled
+from normopt.problem import Problem
 from normopt.solvers.generic import DEFAULT_SOLVER
 from normopt.specs.specification import WHOLE_AXIS, Cap, Limits, Specification, Term
 from normopt.synthesis.balanced import BalancedProblem
@@ -73,16 +71,10 @@ def free_design(problem: Problem, term: Term, options: Options, dcf: DCF | None 
     """The design for one norm with no constraints, by the built-in solvers. For L1, that for H-infinity."""
     if term.band != WHOLE_AXIS:
         return None
-    plant, names, channel = problem.plant, problem.names, term.channel
-    rows, columns = np.r_[channel.rows, plant.nz : plant.nz + plant.nmeas], np.r_[channel.columns, -plant.ncon : 0]
-    weight, through = (System.static(np.eye(k), plant.discrete) for k in (len(channel.rows), plant.nmeas))
-    part = Plant(diagonal([channel.weighted(weight), through]) @ plant.system[rows, columns], plant.nmeas, plant.ncon)
-    z = [names.z[i] for i in channel.rows] if part.nz == len(channel.rows) else [f"z[{i}]" for i in range(part.nz)]
-    names = Names(tuple(names.w[j] for j in channel.columns), names.u, tuple(z), names.y)
     norm = "h2" if term.norm == "h2" else "hinf"
     own = replace(options, tol=min(options.tol, DEFAULT_TOL[norm]), poles=None, solver=None)
     try:
-        return norm_design(assembled(part, problem.pattern, problem.dt, names), norm, own, options.tol, dcf=dcf)
+        return norm_design(term.channel.as_problem(problem), norm, own, options.tol, dcf=dcf)
     except (SolverError, TooLargeError, np.linalg.LinAlgError):
         return None  # it only serves as a shortcut and a bound
 
@@ -107,7 +99,6 @@ def _if_slack(problem: Problem, spec: Specification, free: Design | None) -> Des
     )
     return replace(
         free,
-        problem=problem,
         lower_bound=final_bound([free_bound(spec.objective, [free])], found.value, spec.tol).value,
         tol=spec.tol,
         history=history,
@@ -214,11 +205,4 @@ def _refuse_the_impossible(problem: Problem, spec: Specification, conflict: Conf
             least = free_bound(
                 rule.terms, [free_design(problem, term, replace(options, max_speed=np.inf)) for term in rule.terms]
             ).value
-            if least > rule.level:
-                raise InfeasibleError(
-                    f"No controller with this pattern, of any order, can meet {rule.name}: that norm is at least "
-                    f"{least:.6g}, even with no other constraint. Raise the bound, or allow more links.",
-                    [rule.name],
-                    proven=True,
-                    lower_bound=least,
-                )
+            refuse_below(rule, least)

@@ -1,4 +1,4 @@
-"""Where the calls of a sweep run: here, in local processes, or on an executor. Each yields outcomes as they come."""
+"""Where a sweep's points or a search's starts run: here, in local processes, or on an executor."""
 
 from __future__ import annotations
 
@@ -9,22 +9,31 @@ import time
 import traceback
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from contextlib import closing
+from functools import partial
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from normopt.budget import no_bars, one_thread
-from normopt.design import Design
+from normopt.convert import whole_number
 from normopt.errors import InvalidProblemError, SolverError
-from normopt.files.checkpoint import Outcome
 
 Calls = dict[int, Callable[[], Any]]
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "RAYON")}
-# A worker looks this often, in seconds, whether its sweep was killed. Where it cannot tell, it ends when idle so long.
+# A worker looks this often, in seconds, whether its parent was killed. Where it cannot tell, it ends when idle so long.
 _WATCH_SECONDS = 1.0
 _IDLE_SECONDS = 60
+
+
+class Outcome(NamedTuple):
+    """What one call gave: a value or an error."""
+
+    value: Any
+    error: BaseException | None
+    seconds: float
 
 
 class Result(NamedTuple):
@@ -35,20 +44,18 @@ class Result(NamedTuple):
     ran: bool = True
 
 
+Runner: TypeAlias = Callable[[Calls], Generator[Result, None, None]]
+
+
 def _evaluate(call: Callable[[], Any]) -> Outcome:
     start = time.perf_counter()
     try:
         with no_bars():
-            design = call()
-        if not isinstance(design, Design):
-            raise InvalidProblemError(
-                f"The function of a sweep must return a Design, not {type(design).__name__}. Return what "
-                "synthesize gives, and compute other figures from the sweep's designs."
-            )
+            value = call()
     except Exception as error:
         traceback.clear_frames(error.__traceback__)  # or each error would keep its solver's arrays alive
         return Outcome(None, error, time.perf_counter() - start)
-    return Outcome(design, None, time.perf_counter() - start)
+    return Outcome(value, None, time.perf_counter() - start)
 
 
 def _evaluate_away(call: Callable[[], Any], _token: str) -> Outcome:
@@ -65,7 +72,7 @@ def _evaluate_away(call: Callable[[], Any], _token: str) -> Outcome:
     return outcome._replace(error=error)
 
 
-def here(calls: Calls) -> Iterator[Result]:
+def here(calls: Calls) -> Generator[Result, None, None]:
     return (Result(position, _evaluate(call)) for position, call in calls.items())
 
 
@@ -85,7 +92,7 @@ def _submit(executor: Executor, position: int, call: Callable[[], Any], done: Si
     return future
 
 
-def on_executor(calls: Calls, executor: Executor) -> Iterator[Result]:
+def on_executor(calls: Calls, executor: Executor) -> Generator[Result, None, None]:
     done: SimpleQueue[Result] = SimpleQueue()
     futures = []
     try:
@@ -97,7 +104,7 @@ def on_executor(calls: Calls, executor: Executor) -> Iterator[Result]:
             future.cancel()
 
 
-def in_processes(calls: Calls, workers: int) -> Iterator[Result]:
+def in_processes(calls: Calls, workers: int) -> Generator[Result, None, None]:
     """A process that dies takes its whole pool along. The calls under way are then run again, each alone."""
     waiting = deque(calls)
     while waiting:
@@ -135,7 +142,7 @@ def _end_with(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-def _until_broken(calls: Calls, waiting: deque[int], workers: int) -> Iterator[Result]:
+def _until_broken(calls: Calls, waiting: deque[int], workers: int) -> Generator[Result, None, None]:
     """One pool, with no more calls under way than it has processes."""
     from joblib.externals.loky import ProcessPoolExecutor
 
@@ -155,3 +162,32 @@ def _until_broken(calls: Calls, waiting: deque[int], workers: int) -> Iterator[R
             yield result
     finally:
         pool.shutdown(kill_workers=bool(running))
+
+
+def read_runner(workers: int | None, executor: Executor | None) -> Runner:
+    if executor is None:
+        if workers is None:
+            return here
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return partial(in_processes, workers=cores if workers == -1 else whole_number(workers, "workers"))
+    if workers is not None:
+        raise InvalidProblemError("Give either workers or executor: an executor has workers of its own.")
+    if not isinstance(executor, Executor):
+        raise InvalidProblemError(
+            f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. For a Dask client, pass "
+            "client.get_executor()."
+        )
+    return partial(on_executor, executor=executor)
+
+
+def in_order(run: Runner, calls: Sequence[Callable[[], Any]]) -> Generator[Any, None, None]:
+    """The calls' values in their own order, whichever ends first. Closing this cancels the rest."""
+    done: dict[int, Outcome] = {}
+    with closing(run(dict(enumerate(calls)))) as results:
+        for position in range(len(calls)):
+            while position not in done:
+                result = next(results)
+                done[result.position] = result.outcome
+            if (outcome := done.pop(position)).error is not None:
+                raise outcome.error
+            yield outcome.value
