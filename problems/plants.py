@@ -110,3 +110,25 @@ def line(nodes):
     """Nodes in a row that push on both neighbours. Each station reads only its own."""
     A = 0.9 * np.eye(nodes) + 0.3 * (np.eye(nodes, k=1) + np.eye(nodes, k=-1))
     return ct.ss(A, np.eye(nodes), np.eye(nodes), 0, True), np.eye(nodes, dtype=bool)
+
+
+def neighbours(rng, discrete, stations, coupling):
+    """Random subsystems of one or two states, each with its own loop, that all push on each other so hard."""
+    owners = np.repeat(np.arange(stations), rng.integers(1, 3, stations))
+    own = owners[:, None] == np.arange(stations)
+    A = rng.standard_normal((len(owners),) * 2) * np.where(own @ own.T, 0.7, coupling)
+    B, C = rng.standard_normal(own.shape) * own, (rng.standard_normal(own.shape) * own).T
+    return ct.ss(A if discrete else A - 0.3 * np.eye(len(A)), B, C, 0, discrete or 0), np.eye(stations, dtype=bool)
+
+
+def wood_berry(valves=(1, 1), pade=1):
+    """The distillation column of Wood and Berry (1973), in minutes, with its dead times as Pade approximants."""
+    figures = [[(12.8, 16.7, 1), (-18.9, 21, 3)], [(6.6, 10.9, 7), (-19.4, 14.4, 3)]]  # gain, lag and dead time
+    entries = [
+        [
+            ct.tf(valve * gain, [lag, 1]) * ct.tf(*ct.pade(delay, pade))
+            for valve, (gain, lag, delay) in zip(valves, row, strict=True)
+        ]
+        for row in figures
+    ]
+    return ct.combine_tf(entries, inputs=["reflux", "steam"], outputs=["top", "bottom"])

@@ -16,6 +16,8 @@ from normopt.solvers.samples import Samples
 
 # The relative error of a form's entries, which large multipliers would otherwise turn into a false bound.
 _DOUBT = 1e-12
+# The weight of the linear equations that the constraints imply, beside a curvature of one.
+_PENALTY = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +25,7 @@ class Forms:
     samples: Samples
     directions: Array  # Q for each entry of x but the last
     constraints: Array  # the real and imaginary parts of R(Q), for all blocks but one, whose R the others imply
+    penalty: Array  # a convex form that vanishes wherever they all hold
 
     @staticmethod
     def of(problem: BlockProblem, frequencies: Array, scales: Array) -> Forms:
@@ -40,7 +43,8 @@ class Forms:
             R[:, block, :, :, :n, n] = np.moveaxis(Eu @ q - q @ Ey, 1, -1)
         R = (R + R.swapaxes(-1, -2)).reshape(count, -1, n + 1, n + 1)
         R /= abs(R).max(axis=(1, 2, 3), keepdims=True)
-        return Forms(samples, a @ q @ b, np.concatenate([R.real, R.imag], axis=1))
+        penalty = _penalty(white.b @ left, right @ white.a, problem.owners)
+        return Forms(samples, a @ q @ b, np.concatenate([R.real, R.imag], axis=1), penalty)
 
     @property
     def size(self) -> int:
@@ -88,9 +92,27 @@ class Forms:
             phases = np.where(np.tri(k, k=-1, dtype=bool), 1j, 1) / np.sqrt(2 + 2 * np.eye(k))
             half = (products * phases[:, :, None, None]).real.reshape(count, k * k, n, n)
             basis = (np.eye(k * k) * phases.ravel()).reshape(-1, k, k)
-            forms.append(half + half.swapaxes(2, 3))
             bases.append(basis + adjoint(basis))
+            traces = np.einsum("vii->v", bases[-1]).real[:, None, None]
+            forms.append(half + half.swapaxes(2, 3) + traces * self.penalty[:, None])
         return np.concatenate(forms, axis=1), bases
+
+
+def _penalty(left: Array, right: Array, owners: Array) -> Array:
+    """The sum of ``|tr(W Q)|^2`` over the blocks.
+
+    Each is zero for a block diagonal K, for which a block of ``K (I + G K)^-1 G`` and one of ``G K (I + G K)^-1`` have
+    the same trace. The relaxation cannot see that from R alone.
+    """
+    count, penalties = len(left), []
+    for block in range(owners.max() + 1):
+        own = owners == block
+        row = (left[:, :, own] @ right[:, own]).swapaxes(1, 2).reshape(count, -1)
+        terms = np.linalg.norm(left, axis=(1, 2)) * np.linalg.norm(right, axis=(1, 2))
+        row /= np.maximum(np.linalg.norm(row, axis=1), 1e-6 * terms)[:, None]  # what cancelled must not be blown up
+        row = np.concatenate([row, 1j * row, np.zeros((count, 1))], axis=1)
+        penalties.append((row.conj()[:, :, None] * row[:, None, :]).real)
+    return _PENALTY * np.sum(penalties, axis=0)
 
 
 def linear_forms(h: Array) -> Array:

@@ -165,7 +165,7 @@ def _curvature(n: int) -> Array:
 def _convexity(forms: Forms, base: Array, budget: Budget) -> tuple[Array, Array]:
     """The largest share of the curvature that some multipliers leave, at a moderate loss; and those multipliers."""
     n, terms = forms.size, _terms(forms.constraints, None)
-    terms[:, 0], constant = -_curvature(n), _curvature(n) + base
+    terms[:, 0], constant = -_curvature(n), _curvature(n) + forms.penalty + base
     constant[:, -1, -1] = 0.1 + 100 * (base[:, -1] ** 2).sum(axis=1)
     gain, start = np.zeros((2, *terms.shape[:2]))
     gain[:, 0], start[:, 0] = 1, np.linalg.eigvalsh(constant[:, :-1, :-1])[:, 0] - 1
@@ -186,7 +186,7 @@ def _h2_losses(
         slice(1, 1 + forms.constraints.shape[1]),
     )
     gain, start = np.zeros((2, *terms.shape[:2]))
-    gain[:, 0], start[:, own] = 1, multipliers
+    gain[:, 0], start[:, own], base = 1, multipliers, base + forms.penalty
     first = least_values((1 - margin) * curvature + base, forms.constraints, start[:, own])
     if not np.isfinite(first).all():
         raise np.linalg.LinAlgError("a frequency is not convex")

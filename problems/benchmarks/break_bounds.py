@@ -1,0 +1,159 @@
+"""Tries to break the bounds for block diagonal patterns on random plants, and counts how often they close the gap.
+
+Every bound is held, unclamped, against the best controller of several further starts, or against the exact optimum
+where the plant is block diagonal too. Bounds also come from a poor controller, and from random multipliers.
+
+python -m problems.benchmarks.break_bounds [count]
+"""
+
+import itertools
+import sys
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import normopt
+from normopt.basis.functions import sample
+from normopt.basis.grid import quadrature
+from normopt.bounds.blocks import BlockProblem, after_loss, closed_form_bound
+from normopt.bounds.forms import Forms, least_values, linear_forms, ported
+from normopt.bounds.moments import h2_bounds, hinf_bounds
+from normopt.budget import Budget
+from normopt.controller.check import Check
+from normopt.sparsity.patterns import separate_parts
+from normopt.specs.goal import Norm
+from normopt.tuning.attempts import best_of, free_order
+from normopt.tuning.descent import norm_under
+from normopt.tuning.starts import random_starts
+from normopt.tuning.task import Task, truncated
+from problems.benchmarks.judge import confirmed
+from problems.plants import coupled, neighbours
+from problems.report import markdown, save_text
+
+TOL = {"h2": 1e-3, "hinf": 1e-2}
+FAMILIES = ("neighbours", "dense", "neighbours", "dense", "separate")
+
+
+def random_case(seed):
+    rng, family = np.random.default_rng(seed), FAMILIES[seed % 5]
+    norm, discrete = ("hinf" if seed % 7 < 2 else "h2"), bool(rng.integers(2))
+    stations = 4 if seed % 13 == 12 else int(rng.choice([2, 2, 3] if norm == "hinf" else [2, 3]))
+    if family == "dense":
+        G, pattern = coupled(rng, discrete, stations)
+    else:
+        G, pattern = neighbours(rng, discrete, stations, 0 if family == "separate" else rng.uniform(0.1, 0.5))
+    return family, norm, normopt.Problem.disturbance_attenuation(G, pattern)
+
+
+def poor_controller(task, best, rng):
+    """A stabilizing controller near the best, with its matrices shaken."""
+    shorter = [truncated(part, 1e-2, 4) for part in best]
+    best = shorter if task.stabilizes(shorter) else best
+    for size in 0.3 / 2.0 ** np.arange(30):
+        shaken = [part.using(part.K.scaled(1 + size * rng.standard_normal(len(part.controls)))) for part in best]
+        if task.stabilizes(shaken):
+            return shaken
+    return best
+
+
+def random_multipliers_bound(problem, norm, rng):
+    """The Lagrangian's minimum for a random Psi and random multipliers, with nothing optimized or shrunk."""
+    discrete, size = problem.loop.plant.discrete, 10 ** rng.uniform(-3, -0.5)
+    grid = quadrature(np.tile(np.append(problem.poles, problem.zeros), 4), discrete)
+    forms, factor = Forms.of(problem, grid.frequencies, norm / np.sqrt(grid.weights)), grid.weights[:, None] / norm**2
+    ports = forms.antistable(factor * sample(problem.poles, grid.frequencies, discrete)[:, 1:], True)
+    base = linear_forms(factor * forms.pairing(problem.loop.gradient.response(grid.frequencies)))
+    base += ported(ports @ (size * rng.standard_normal(ports.shape[2])), forms.size) + forms.penalty
+    base[:, :-1, :-1] += np.eye(forms.size - 1)
+    losses = -least_values(base, forms.constraints, size * rng.standard_normal(forms.constraints.shape[:2]))
+    return after_loss(norm, grid, losses * norm**2 / grid.weights, "").value if np.isfinite(losses).all() else 0.0
+
+
+def attack(problem, norm, seed, starts=3):
+    """The best norm of some random starts, and bounds that did not have the best controller or multipliers."""
+    task, rng = Task.of(Check(problem, Norm(norm)), TOL[norm], Budget()), np.random.default_rng(seed)
+    cases = enumerate(itertools.islice(random_starts(task, seed + 1), starts), 1)
+    best = min((best_of(free_order, task, start, (seed, k), 0.0) for k, start in cases), key=lambda own: own.standing)
+    if np.isinf(best.value):
+        return np.inf, []
+    poor = poor_controller(task, best.controller, rng)
+    value, blocks = (
+        norm_under(task.plant, norm, poor),
+        BlockProblem.of(task.plant, poor, separate_parts(problem.pattern)),
+    )
+    stages = (h2_bounds if norm == "h2" else hinf_bounds)(blocks, value, task.tol, task.budget)
+    bounds = [
+        bound.value
+        for bound in itertools.islice(stages, 2 if problem.ncon == 2 or (problem.ncon == 3 and seed % 3 == 0) else 1)
+    ]
+    if norm == "h2":
+        bounds += [closed_form_bound(blocks, value, task.budget).value, random_multipliers_bound(blocks, value, rng)]
+    return best.value, bounds
+
+
+def outcome(seed):
+    family, norm, problem = random_case(seed)
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.filterwarnings("error", "A lower bound was dropped")
+        start = time.perf_counter()
+        try:
+            design = normopt.tune(problem, norm, tol=TOL[norm])
+        except normopt.NormoptError as error:
+            print(f"Seed {seed}: {error}", flush=True)
+            return family, norm, problem.ncon, False, 0.0, time.perf_counter() - start, False
+        seconds, (best, bounds) = time.perf_counter() - start, attack(problem, norm, seed)
+        exact = (
+            normopt.synthesize(problem, norm, tol=1e-4 if norm == "hinf" else None).norm
+            if family == "separate"
+            else np.inf
+        )
+        ratio = max([design.lower_bound, *bounds]) / min(best, design.norm, exact)
+        if fault := ratio > 1 or not confirmed(design, norm):
+            print(f"Seed {seed}, {family}, {norm}: FAULT, with a bound of {ratio} times the best norm", flush=True)
+    return family, norm, problem.ncon, design.status == "optimal", ratio, seconds, fault
+
+
+def row(name, outcomes):
+    _, _, _, optimal, ratios, seconds, faults = zip(*outcomes, strict=True)
+    figures = (
+        f"{np.mean(optimal):.0%}",
+        f"{1 - max(ratios):.1e}",
+        sum(faults),
+        f"{np.median(seconds):.2f}",
+        f"{max(seconds):.0f}",
+    )
+    return [*name, len(outcomes), *figures]
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor() as pool:
+        outcomes = list(pool.map(outcome, range(int(sys.argv[1]) if len(sys.argv) > 1 else 300)))
+    rows = []
+    for norm in TOL:
+        own = [each for each in outcomes if each[1] == norm]
+        groups = itertools.groupby(
+            sorted(own, key=lambda each: (each[0], each[2])), key=lambda each: (each[0], each[2])
+        )
+        rows += [row([norm, *name], list(group)) for name, group in groups]
+        rows.append(
+            row(
+                [norm, "neighbours and dense", "2 and 3"],
+                [each for each in own if each[0] != "separate" and each[2] < 4],
+            )
+        )
+    header = [
+        "norm",
+        "plants",
+        "stations",
+        "count",
+        "optimal",
+        "least room above a bound",
+        "faults",
+        "median, s",
+        "slowest, s",
+    ]
+    save_text("break_bounds.md", markdown(header, rows))
+    sys.exit(any(each[-1] for each in outcomes))
