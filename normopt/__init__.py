@@ -27,6 +27,8 @@ from normopt.specs.norms import H2, L1, GainMask, Hinf
 from normopt.sweeps.run import sweep
 from normopt.sweeps.table import Sweep
 from normopt.synthesis.run import synthesize
+from normopt.tuning.assess import assess
+from normopt.tuning.forms import PID, FixedOrder, Tunable
 from normopt.tuning.run import tune
 
 if TYPE_CHECKING:
@@ -39,7 +41,9 @@ __all__ = [
     "FIR",
     "H2",
     "L1",
+    "PID",
     "Design",
+    "FixedOrder",
     "GainMask",
     "Hinf",
     "InfeasibleError",
@@ -58,6 +62,8 @@ __all__ = [
     "SteadyState",
     "StepEnvelope",
     "Sweep",
+    "Tunable",
+    "assess",
     "block_pattern",
     "dcf",
     "decoupled",

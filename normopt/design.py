@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import control as ct
+import numpy as np
 
 from normopt.basis.families import Basis
 from normopt.basis.functions import Expansion
-from normopt.bounds.bound import Bound, final_bound
+from normopt.bounds.bound import Bound, sum_bound
 from normopt.budget import one_thread
 from normopt.controller.check import Measured
-from normopt.controller.shorten import reduced
 from normopt.convert import FilePath, positive_number, read_speed, to_control, whole_number
-from normopt.errors import SolverError, guarded, listed
+from normopt.errors import guarded, listed
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF
 from normopt.problem import Problem, distinct
 from normopt.specs.goal import Goal
 from normopt.specs.norms import ObjectiveLike, read_objective
-from normopt.specs.specification import Margin
+from normopt.specs.specification import Margin, Specification, Term
 
 
 class Step(NamedTuple):
@@ -128,11 +129,12 @@ class Design:
 
     @property
     def status(self) -> str:
-        return "optimal" if self.gap <= self.tol else "suboptimal"
+        admissible = not isinstance(self.goal, Specification) or self.goal.binding
+        return "optimal" if self.gap <= self.tol and admissible else "suboptimal"
 
     @property
     def message(self) -> str:
-        relation = "within" if self.status == "optimal" else "above"
+        relation = "within" if self.gap <= self.tol else "above"
         return f"The gap of {self.gap:.2g} is {relation} the tolerance of {self.tol:g}. {self.remarks}".strip()
 
     @property
@@ -183,6 +185,7 @@ class Design:
                 f"  {rule.name}: {rule.value:.6g} against {rule.limit:.6g}, margin {rule.margin:.2g}"
                 for rule in self.constraints
             ),
+            *(f"  on plant {k}: {model.value:.6g}" for k, model in enumerate(self.measured.models)),
             f"Controller of order {self.order} in {len(filters)} station{'' if len(filters) == 1 else 's'}",
         ]
         for part in filters[:10]:
@@ -190,7 +193,11 @@ class Design:
             lines.append(
                 f"  {listed(names.u[k] for k in part.controls)}: order {part.system.order}, reads {listed(reads)}"
             )
-        return "\n".join(lines + [f"  and {len(filters) - 10} more"] * (len(filters) > 10))
+        lines += [f"  and {len(filters) - 10} more"] * (len(filters) > 10)
+        for name, value in self.parameters.items():
+            shown = np.array2string(np.asarray(value), prefix=f"{name} = ", formatter={"float": "{:.6g}".format})
+            lines += [f"{name} = {shown}"]
+        return "\n".join(lines)
 
     @guarded
     def measure(self, objective: ObjectiveLike) -> float:
@@ -215,6 +222,8 @@ class Design:
     def reduce(self, order: int | None = None, *, tol: float | None = None, max_speed: float | None = None) -> Design:
         """A design with fewer states, checked like this one. It keeps the pattern and any constraints.
 
+        States are cut, and what is left is tuned again if that is small enough.
+
         Parameters
         ----------
         order : int, optional
@@ -228,35 +237,16 @@ class Design:
         Raises
         ------
         SolverError
-            If no controller of that order and speed passed the check, or met `tol`.
+            If no controller of that order and speed passed the check, or met `tol`. It names any constraint in the way.
         """
+        from normopt.tuning.reduce import reduced_design  # that module builds on this one
+
         order = None if order is None else whole_number(order, "order", least=0)
-        loss = self.tol if tol is None else positive_number(tol, "tol")
         cap = min(read_speed(max_speed, self.problem.dt), self.measured.check.max_speed)
-        own = replace(self.measured, check=replace(self.measured.check, max_speed=cap))
         with one_thread(self.order < 500):
-            found = reduced(own, order, loss)
-        if found is None:
-            wanted = [f"of order {order}"] * (order is not None) + [f"with poles within {cap:g}"] * (own.speed > cap)
-            raise SolverError(
-                f"No controller {' and '.join(wanted)} passed the check. Allow more, or use reduce(tol=...)."
-            )
-        lost = found.value / self.norm - 1 if self.norm else found.value
-        if tol is not None and lost > loss:
-            cause = f"At order {order}" if order is not None else f"With max_speed={cap:g}"
-            raise SolverError(f"{cause} the norm rises by {lost:.2g}, more than tol={tol:g}. Relax one of them.")
-        if found is own:
-            return self if cap == self.measured.check.max_speed else replace(self, measured=own)
-        done = (
-            f"Reduced from {self.order} to {found.K.order} states"
-            if found.K.order < self.order
-            else f"Slowed down to poles within {found.speed:.3g}"
-        )
-        remarks = f"{self.remarks} {done}, which changed the norm by {lost:+.2g}.".strip()
-        bound = final_bound([Bound(self.lower_bound, "the design before it was reduced")], found.value, self.goal.slack)
-        return replace(
-            self,
-            measured=found,
-            lower_bound=self.lower_bound if self.lower_bound <= found.value else bound.value,
-            remarks=remarks,
-        )
+            return reduced_design(self, order, None if tol is None else positive_number(tol, "tol"), cap)
+
+
+def free_bound(terms: Sequence[Term], designs: Sequence[Design | None]) -> Bound:
+    """For a sum of norms, from any design that there is for each alone."""
+    return sum_bound(terms, [0.0 if design is None else design.lower_bound for design in designs])

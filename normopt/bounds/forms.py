@@ -14,7 +14,8 @@ from normopt.bounds.blocks import BlockProblem
 from normopt.lti.arrays import Array, adjoint, or_one, two_by_two
 from normopt.solvers.samples import Samples
 
-# The relative error of a form's entries, which large multipliers would otherwise turn into a false bound.
+# The error of a form's entries, beside the largest constraint's.
+# Large multipliers would otherwise turn it into a false bound.
 _DOUBT = 1e-12
 # The weight of the linear equations that the constraints imply, beside a curvature of one.
 _PENALTY = 1e3
@@ -43,8 +44,10 @@ class Forms:
             R[:, block, :, :, :n, n] = np.moveaxis(Eu @ q - q @ Ey, 1, -1)
         R = (R + R.swapaxes(-1, -2)).reshape(count, -1, n + 1, n + 1)
         R /= abs(R).max(axis=(1, 2, 3), keepdims=True)
+        R = np.concatenate([R.real, R.imag], axis=1)
+        R *= abs(R).max(axis=(2, 3), keepdims=True) > 100 * _DOUBT  # a constraint that is only rounding is none
         penalty = _penalty(white.b @ left, right @ white.a, problem.owners)
-        return Forms(samples, a @ q @ b, np.concatenate([R.real, R.imag], axis=1), penalty)
+        return Forms(samples, a @ q @ b, R, penalty)
 
     @property
     def size(self) -> int:
@@ -125,7 +128,9 @@ def linear_forms(h: Array) -> Array:
 def least_values(base: Array, forms: Array, multipliers: Array) -> Array:
     """The minimum over q of the whole of ``base + sum multiplier * form``; minus infinity if it is not convex."""
     total = base + np.einsum("fv,fvab->fab", multipliers, forms)
-    doubt = _DOUBT * (abs(base).max(axis=(1, 2)) + (abs(multipliers) * abs(forms).max(axis=(2, 3))).sum(axis=1))
+    doubt = _DOUBT * (
+        abs(base).max(axis=(1, 2)) + (abs(multipliers) * abs(forms).max(axis=(2, 3), initial=1)).sum(axis=1)
+    )
     total = total - doubt[:, None, None] * np.eye(total.shape[1])
     values, vectors = np.linalg.eigh(total[:, :-1, :-1])
     pulls = np.einsum("fab,fa->fb", vectors, total[:, :-1, -1])

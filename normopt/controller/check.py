@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -63,6 +63,11 @@ class Check:
         """One check for each plant."""
         pairs = ((self.problem, self.goal), *self.others)
         return tuple(Check(*pair, self.max_speed, self.decay) for pair in pairs) if self.others else (self,)
+
+    def with_goals(self, change: Callable[[Goal], Goal]) -> Check:
+        return replace(
+            self, goal=change(self.goal), others=tuple((problem, change(goal)) for problem, goal in self.others)
+        )
 
     def _worst(self, models: Iterable[Measured | None]) -> Measured | None:
         found = tuple(filter(None, itertools.takewhile(bool, models)))

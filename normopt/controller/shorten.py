@@ -7,6 +7,7 @@ stay. Every trial is judged by measuring the closed loop.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
 
@@ -74,6 +75,11 @@ class Shortener:
             states += part.system.order
             self.whole = [*self.whole, part] if self.whole is not None and states <= _KEPT_WHOLE else None
         self.plain = Ranking(parts, Balanced.matched if check.goal.steady else Balanced.truncated)
+
+    @staticmethod
+    def of(design: Measured, budget: Budget) -> Shortener:
+        units = balance_plant(design.check.problem.plant)[1]
+        return Shortener(design.check, units, (part.in_units(units, inverse=True) for part in design.filters), budget)
 
     def toward(self, goal: Goal) -> Shortener:
         """For the same filters under another goal."""
@@ -182,6 +188,12 @@ class Shortener:
                 break
         return self._first_sound(sorted(found, key=lambda design: design.value))
 
+    def cuts(self, count: int) -> Iterator[list[Filter]]:
+        """The filters with so many states, by each way of cutting them. Unchecked."""
+        for ranking in [*self._alternatives(), self.plain][::-1]:
+            with suppress(np.linalg.LinAlgError):  # it is only one of the ways
+                yield ranking.filters(count)
+
     def _first_sound(self, designs: Iterable[Measured | None], limit: float = np.inf) -> Measured | None:
         passed = (self.check.passed(design) for design in designs if design and design.value <= limit)
         return next((design for design in passed if design and design.value <= limit), None)
@@ -262,10 +274,7 @@ def reduced(design: Measured, order: int | None, loss: float) -> Measured | None
     That is the design itself if nothing shorter or slower is found. The design may be too fast for its own check; the
     loss then counts from the best version that is not, unless one is within it anyway.
     """
-    units, check = balance_plant(design.check.problem.plant)[1], design.check
-    shortener = Shortener(
-        check, units, (part.in_units(units, inverse=True) for part in design.filters), Budget(memory=np.inf)
-    )
+    shortener, check = Shortener.of(design, Budget(memory=np.inf)), design.check
     fits = design.speed <= check.max_speed
     if order is not None:
         if fits and order >= design.K.order:

@@ -72,7 +72,7 @@ def design_tree(design: Design) -> Tree:
 def migrated(tree: Tree, version: float) -> Tree:
     """The tree of an earlier format, in the present one."""
     added: Tree = {"others": [], "max_speed": None, "decay": 0.0, "model_bounds": [], "parameters": []}
-    return tree | added if version < 2 else tree
+    return tree | added | {"goal": tree["goal"] | {"binding": True}} if version < 2 else tree
 
 
 def design_from(tree: Tree) -> Design:
@@ -107,9 +107,8 @@ def _checked(check: Check, filters: list[Filter], norm: float) -> Measured:
     def lenient(goal: Goal) -> Goal:  # a constraint that was just met must not fail for rounding
         return replace(goal, strict=False, tol=goal.tol * (1 + _SAME_NORM)) if isinstance(goal, Specification) else goal
 
-    others = tuple((problem, lenient(goal)) for problem, goal in check.others)
-    again = Check(
-        check.problem, lenient(check.goal), check.max_speed * (1 + _SAME_NORM), check.decay * (1 - _SAME_NORM), others
+    again = replace(
+        check.with_goals(lenient), max_speed=check.max_speed * (1 + _SAME_NORM), decay=check.decay * (1 - _SAME_NORM)
     )
     if (found := again.passed(again.measured(filters))) is None:
         raise FailedCheck("its controller fails the check of stability, pattern and constraints")
@@ -227,6 +226,7 @@ def _goal_tree(goal: Goal) -> Tree:
         "constraints": [_rule_tree(rule) for rule in goal.constraints],
         "tol": goal.tol,
         "strict": goal.strict,
+        "binding": goal.binding,
     }
 
 
@@ -234,4 +234,6 @@ def _goal(tree: Tree, dt: Timebase) -> Goal:
     if "norm" in tree:
         return Norm(tree["norm"])
     rules = tuple(_rule(rule, dt) for rule in tree["constraints"])
-    return Specification(tree["label"], _terms(tree["objective"], dt), rules, tree["tol"], tree["strict"])
+    return Specification(
+        tree["label"], _terms(tree["objective"], dt), rules, tree["tol"], tree["strict"], tree["binding"]
+    )

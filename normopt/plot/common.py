@@ -50,6 +50,15 @@ def labelled(designs: Any) -> list[tuple[str, Design]]:
     return [(literal(label), design) for label, design in found]
 
 
+def on_each_plant(designs: Designs) -> list[tuple[str, Design]]:
+    """`labelled`, with a design for several plants once for each."""
+    return [
+        (label if len(design.models) == 1 else ", ".join(filter(None, [label, f"plant {k}"])), model)
+        for label, design in labelled(designs)
+        for k, model in enumerate(design.models)
+    ]
+
+
 def colours(count: int, ax: Axes) -> list[Any]:
     """The style's colours, going on from those already in `ax`; past ten, shades in order."""
     used = {str(line.get_color()) for line in ax.lines}

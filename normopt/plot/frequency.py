@@ -14,7 +14,7 @@ from normopt.errors import InvalidProblemError, guarded
 from normopt.lti.arrays import Array
 from normopt.lti.domain import to_half_plane
 from normopt.lti.norms import telling_frequencies
-from normopt.plot.common import Designs, colours, labelled, legend, literal, one_axes, time_label
+from normopt.plot.common import Designs, colours, legend, literal, on_each_plant, one_axes, time_label
 from normopt.specs.channel import Channel, in_radians, increasing, on_axis
 from normopt.specs.goal import Norm
 from normopt.specs.specification import WHOLE_AXIS, Cap, Specification, Term
@@ -49,7 +49,7 @@ def singular_values(
     time_unit : str
     ax : Axes, optional
     """
-    named = labelled(designs)
+    named = on_each_plant(designs)
     unit = time_label([design for _, design in named], time_unit)
     channels = [Channel.of(design.problem, outputs, inputs) for _, design in named]
     omega = _frequencies([design for _, design in named]) if omega is None else increasing(omega, "omega")

@@ -15,7 +15,7 @@ from normopt.lti import simulation
 from normopt.lti.arrays import Array
 from normopt.lti.domain import margins
 from normopt.lti.system import System
-from normopt.plot.common import Designs, colours, labelled, literal, time_label
+from normopt.plot.common import Designs, colours, literal, on_each_plant, time_label
 from normopt.plot.panels import arranged, finish
 from normopt.specs.channel import Channel, in_samples, increasing, read_signal
 from normopt.specs.envelopes import SteadyState, StepEnvelope
@@ -56,7 +56,7 @@ def step(
     ax : Axes or array of Axes, optional
         One for each panel, or a single one for all curves.
     """
-    named = labelled(designs)
+    named = on_each_plant(designs)
     limits = _own_limits(named) if envelope is None else _limits(envelope, named[0][1])
     return _draw("Step response", named, simulation.step, times, outputs, inputs, limits, time_unit, ax)
 
@@ -75,7 +75,7 @@ def impulse(
 
     In continuous time, the impulse that a feedthrough passes on at time 0 is not drawn.
     """
-    named = labelled(designs)
+    named = on_each_plant(designs)
     limits = _limits(envelope, named[0][1])
     return _draw("Impulse response", named, simulation.impulse, times, outputs, inputs, limits, time_unit, ax)
 
@@ -100,7 +100,7 @@ def disturbance(
         A row for each chosen input, and a column for each time. A single row drives all chosen inputs at once.
         Between its samples it is linear in continuous time, and held in discrete time.
     """
-    named, times = labelled(designs), increasing(times, "times")
+    named, times = on_each_plant(designs), increasing(times, "times")
     values = read_signal(signal, (len(_channels(named, outputs, inputs)[0].columns), len(times)), shared=True)
 
     def response(system: System, points: Array) -> Array:

@@ -12,6 +12,7 @@ from normopt.errors import InvalidProblemError, NotQuadraticallyInvariantError, 
 from normopt.lti.arrays import Array
 from normopt.lti.graphs import closure, product
 from normopt.lti.realization import check_points, without_dust
+from normopt.lti.scaling import balance_system
 from normopt.lti.system import System
 
 # A gain is zero when changing the balanced matrices by this relative amount could account for it.
@@ -139,3 +140,10 @@ def station_wirings(pattern: Array) -> list[Wiring]:
 def separate_parts(pattern: Array) -> list[Wiring]:
     """The blocks of the smallest block diagonal pattern around this one."""
     return station_wirings(product(closure(product(pattern, pattern.T)), pattern))
+
+
+def forbidden_links(K: System, pattern: Array) -> Array:
+    """The entries of a controller that are not zero although the pattern says so, as pairs of indices."""
+    if not (K.wiring() & ~pattern).any():
+        return np.zeros((0, 2), dtype=int)
+    return np.argwhere(nonzero_gains(balance_system(K.pruned())[0]) & ~pattern)

@@ -142,6 +142,7 @@ class Specification:
     constraints: tuple[Cap | Limits, ...]
     tol: float
     strict: bool = True
+    binding: bool = True  # or else the constraints are only reported
 
     @property
     def steady(self) -> bool:
@@ -157,7 +158,11 @@ class Specification:
 
     def measure(self, loop: System, limit: float = np.inf, second: Response | None = None) -> float:
         value = sum(term.measure(loop, second) for term in self.objective)
-        met = value > limit or all(rule.holds(loop, self.tol, self.strict, second) for rule in self.constraints)
+        met = (
+            value > limit
+            or not self.binding
+            or all(rule.holds(loop, self.tol, self.strict, second) for rule in self.constraints)
+        )
         return value if met else np.inf
 
     def margins(self, loop: System, second: Response | None = None) -> tuple[Margin, ...]:

@@ -23,6 +23,7 @@ from normopt.files.schema import basis_tree, problem_tree
 from normopt.problem import Problem
 from normopt.specs.envelopes import SteadyState, StepEnvelope
 from normopt.specs.norms import NormBound, Objective
+from normopt.tuning.forms import PID, FixedOrder, Tunable
 
 Point = dict[str, Any]
 
@@ -114,6 +115,12 @@ def _content(value: Any) -> Any:
         return ["envelope", value.times, value.lower, value.upper, value.outputs, value.inputs]
     if isinstance(value, SteadyState):
         return ["steady", value.gain, value.outputs, value.inputs]
+    if isinstance(value, FixedOrder):
+        return ["order", value.order]
+    if isinstance(value, PID):
+        return ["pid", value.terms, value.filter_time]
+    if isinstance(value, Tunable):
+        return ["tunable", value.function, value.initial, value.bounds]
     if isinstance(value, slice):
         return ["slice", value.start, value.stop, value.step]
     if hasattr(value, "toarray"):

@@ -39,10 +39,7 @@ def capped(search: Search, realizer: Realizer, ladder: Ladder | None) -> Search:
         yield from [replace(free, measured=replace(free.measured, check=check))] if free else []
         return
     yield f"Without max_speed, the norm is {free.measured.value:.6g}, with a pole of size {free.measured.speed:.3g}."
-    units = realizer.balanced.units
-    short = Shortener(
-        check, units, (part.in_units(units, inverse=True) for part in free.measured.filters), realizer.budget
-    )
+    short = Shortener.of(replace(free.measured, check=check), realizer.budget)
     best = None
     for trial in itertools.chain(_own(free, short, realizer), _gentler(ladder) if ladder else ()):
         if best is None or trial.design.value < best.design.value:

@@ -9,11 +9,11 @@ import numpy as np
 
 from normopt.basis.families import Basis
 from normopt.basis.poles import ladder, spread
-from normopt.bounds.bound import Bound, final_bound, refuse_below, sum_bound
+from normopt.bounds.bound import Bound, final_bound, refuse_below
 from normopt.bounds.multipliers import multiplier_bound
 from normopt.budget import TooLargeError
 from normopt.controller.check import Check
-from normopt.design import Design
+from normopt.design import Design, free_bound
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, listed
 from normopt.lti.arrays import Array
 from normopt.lti.domain import from_half_plane
@@ -77,10 +77,6 @@ def free_design(problem: Problem, term: Term, options: Options, dcf: DCF | None 
         return norm_design(term.channel.as_problem(problem), norm, own, options.tol, dcf=dcf)
     except (SolverError, TooLargeError, np.linalg.LinAlgError):
         return None  # it only serves as a shortcut and a bound
-
-
-def free_bound(terms: Sequence[Term], designs: Sequence[Design | None]) -> Bound:
-    return sum_bound(terms, [0.0 if design is None else design.lower_bound for design in designs])
 
 
 def _if_slack(problem: Problem, spec: Specification, free: Design | None) -> Design | None:

@@ -12,9 +12,11 @@ import numpy as np
 
 from normopt.lti.arrays import Array, two_by_two
 from normopt.lti.domain import from_half_plane
+from normopt.lti.scaling import typical_gains
 from normopt.lti.system import System
+from normopt.solvers.sqp import Cuts
 from normopt.sparsity.patterns import Wiring
-from normopt.tuning.task import Task
+from normopt.tuning.task import Task, truncated
 from normopt.youla.centred import Controller, Local
 
 
@@ -72,6 +74,26 @@ class Family:
             found.append(Local(controls, reads, System(A, B, C, D, self.discrete)))
         return found
 
+    def limits(self, x: Array) -> Cuts:
+        """Rules on the parameters themselves."""
+        return Cuts(np.zeros(0), np.zeros(0), np.zeros(0), lambda: np.zeros((0, len(x))))
+
+    def near(self, task: Task, K: System, rng: np.random.Generator) -> Array:
+        """The parameters of a controller like K, which is in the user's units; of K itself if that has the form."""
+        if not self.order:  # the gain where the loop is at work says more than the feedthrough
+            gain = K.scaled(1 / task.units.controls, 1 / task.units.measurements).response(task.rates[:1])[0]
+            return self.parameters(task.static(gain.real))
+        pairs = zip(task.cut(K), self.orders, strict=True)
+        return self.parameters(
+            [
+                extended(truncated(part, 0, order) if part.K.order > order else part, order, task.rates, rng)
+                for part, order in pairs
+            ]
+        )
+
+    def drawn(self, task: Task, rng: np.random.Generator) -> Array:
+        return self.parameters(drawn(task, self.orders, rng))
+
     def shown(self, x: Array) -> dict[str, Any]:
         """What `Design.parameters` holds."""
         return {}
@@ -93,3 +115,13 @@ def extended(part: Local, order: int, rates: Array, rng: np.random.Generator, us
     poles, roots = from_half_plane(-speeds, K.discrete), np.sqrt(np.minimum(speeds, 1) if K.discrete else speeds)
     B, C = roots[:, None] * rng.standard_normal((count, m)), used * roots * rng.standard_normal((p, count))
     return part.using(K + System(np.diag(poles), B, C, np.zeros((p, m)), K.discrete))
+
+
+def drawn(task: Task, orders: Sequence[int], rng: np.random.Generator) -> Controller:
+    """Stable stations whose loop gain is somewhere around one."""
+    found = []
+    scale = 10 ** rng.uniform(-1, 0.7) / (np.linalg.norm(typical_gains(task.plant.P22)[0], 2) or 1.0)
+    for part, order in zip(task.static(rng.standard_normal(task.pattern.shape)), orders, strict=True):
+        K = extended(part, order, task.rates, rng, used=1.0).K
+        found.append(part.using(K.scaled(np.sqrt(scale), np.sqrt(scale))))
+    return found

@@ -39,13 +39,14 @@ class Evaluator:
     def __call__(self, x: Array) -> Point | None:
         """None unless the loops are stable."""
         try:
+            gain = self.family.gain(x)
             with np.errstate(over="raise", invalid="raise", divide="raise"):
-                return self._point(x)
+                return self._point(x, gain)
         except (np.linalg.LinAlgError, FloatingPointError):
             return None
 
-    def _point(self, x: Array) -> Point | None:
-        task, gain, objectives, rules, shown = self.task, self.family.gain(x), [], [], []
+    def _point(self, x: Array, gain: Array) -> Point | None:
+        task, objectives, rules, shown = self.task, [], [], []
         for model, spec in enumerate(task.specs):
             loop = cache(partial(self._loop, model, gain))
             poles = loop(None).modes[0]
@@ -119,9 +120,8 @@ def _sum(parts: list[Cuts]) -> Cuts:
 def _union(parts: list[Cuts]) -> Cuts:
     values, places = (np.concatenate([np.zeros(0), *(part[k] for part in parts)]) for k in (0, 2))
     labels = np.concatenate([np.zeros(0), *(part.labels * len(parts) + k for k, part in enumerate(parts))])
-    return Cuts(
-        values, labels, places, lambda: np.concatenate([part.gradients() for part in parts if len(part.values)])
-    )
+    used = [part for part in parts if len(part.values)] or parts[-1:]
+    return Cuts(values, labels, places, lambda: np.concatenate([part.gradients() for part in used]))
 
 
 def point_of(
@@ -142,7 +142,7 @@ def point_of(
         H = pulled(pulled(np.mean([curvature(*pair, *np.nonzero(family.free)) for pair in shown], axis=0)).T)
         return H + np.diag(1e-4 * H.diagonal() + 1e-8 / (x**2 + 1e-2 * (x**2).mean() + 1e-4))
 
-    return Point(x, by_parameters(_union(objectives)), by_parameters(_union(rules)), metric)
+    return Point(x, by_parameters(_union(objectives)), _union([by_parameters(_union(rules)), family.limits(x)]), metric)
 
 
 def optimized(task: Task, family: Family, x: Array, steps: int | None = None) -> Iterator[Point]:

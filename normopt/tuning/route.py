@@ -2,41 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from normopt.bounds.bound import Bound, final_bound, refuse_below, sum_bound
+from normopt.bounds.bound import Bound, final_bound
 from normopt.bounds.moments import is_affordable
 from normopt.budget import Budget
-from normopt.controller.check import Check, closed
-from normopt.design import Design
-from normopt.errors import InfeasibleError, NormoptError, SolverError, listed
+from normopt.controller.check import Check
+from normopt.design import Design, free_bound
+from normopt.errors import SolverError
 from normopt.lti.system import System
 from normopt.paper.network import Network
 from normopt.problem import Problem
 from normopt.sparsity.patterns import separate_parts
 from normopt.specs.goal import Norm
-from normopt.specs.specification import WHOLE_AXIS, Cap, Term
+from normopt.specs.specification import WHOLE_AXIS, Term
 from normopt.synthesis.findings import Finding, Kept, Search, Solution, keep_best
 from normopt.synthesis.realize import FILLED_SHARE, loss_limit
 from normopt.tuning.attempts import Attempt, best_of
+from normopt.tuning.failure import failure
+from normopt.tuning.family import Family
+from normopt.tuning.fixed import families, form_search, in_form
+from normopt.tuning.forms import FixedOrder, Form, Tunable
 from normopt.tuning.proofs import has_block_bounds, relaxed_bound, relaxed_design
 from normopt.tuning.search import Plan, Standing, plain_search, specified_search
-from normopt.tuning.stabilize import not_stabilized, require_stabilizable
+from normopt.tuning.stabilize import require_stabilizable
 from normopt.tuning.starts import open_loop
-from normopt.tuning.task import Task, worst_margin
-from normopt.youla.centred import whole
+from normopt.tuning.task import Task
 
 # Up to this order of the plant, every way of shortening is tried.
 _THOROUGH_ORDER = 30
+# Under a time limit, one start of so many steps comes before the bounds.
+_STANDBY_STEPS = 15
 
 
-def tuned_design(check: Check, tol: float, budget: Budget, plan: Plan) -> Design:
+def tuned_design(check: Check, tol: float, budget: Budget, plan: Plan, form: Form | None = None) -> Design:
     for own in check.each:
         require_stabilizable(Network.of(own.problem), own.problem.pattern, check.decay)
-    return as_design(keep_best(_search(Task.of(check, tol, budget), plan), check, budget), tol)
+    task = Task.of(check, tol, budget)
+    search = _search(task, plan) if form is None else _search_in_form(task, plan, form)
+    return as_design(keep_best(search, check, budget), tol)
 
 
 def as_design(kept: Kept, tol: float) -> Design:
@@ -53,22 +61,45 @@ def _search(task: Task, plan: Plan) -> Search:
     if task.budget.seconds is not None and (design := task.checked(first)):
         yield Solution(design, standby=True)
     if plan.initial is not None:
-        now = yield from now.offered(unmeasured(task, plan.initial))
+        now = yield from now.offered_whole(plan.initial)
     most = now.design.value if now.design else np.inf
     now, seeds = yield from (relaxed if task.plain_norm else bounded)(now, plan)
     for K in () if task.plain_norm else seeds:  # the constraints may be slack
-        now = yield from now.offered(unmeasured(task, K))
+        now = yield from now.offered_whole(K)
     now = yield from (plain_search if task.plain_norm else specified_search)(now, plan, seeds)
     if now.design is None:
-        raise failure(now, plan)
+        raise failure(now, plan.count(task), partial(_least, task, plan))
     yield from _shortened(now, most)
     if not now.closed:
         yield f"It is the best of {plan.count(task)} starts; the gap may lie with the bound or with the controller."
 
 
-def unmeasured(task: Task, K: System) -> Attempt:
-    """A controller in the user's units, for the check to judge."""
-    return best_of(lambda: iter([Attempt(task.cut(K), value=np.finfo(float).max)]))
+def _search_in_form(task: Task, plan: Plan, form: Form) -> Search:
+    now, levels = Standing(task), families(task, form, plan)
+    if task.budget.seconds is not None:
+        first = best_of(in_form, task, levels[-1], levels[-1].drawn, (plan.seed,), 0.0, _STANDBY_STEPS)
+        if np.isfinite(first.value) and (design := task.checked(first.controller)):
+            yield Solution(design, standby=True, parameters=first.parameters)
+    now, seeds = yield from bounded(now, plan)
+    now = yield from form_search(now, plan, levels, seeds)
+    if plan.initial is not None:
+        now = yield from now.offered(_as_it_is(task, form, levels[-1], plan.initial))
+    if now.design is None:
+        raise failure(now, plan.count(task), partial(_least, task, plan))
+    yield Solution(now.design, parameters=now.best.parameters)
+    if task.feedthrough[1].any() and not isinstance(form, Tunable):
+        yield "The feedthrough is held where the H2 norm is finite."
+    if not now.closed:
+        yield f"It is the best of {plan.count(task)} starts for {form}, and the bound is for any form and order."
+
+
+def _as_it_is(task: Task, form: Form, family: Family, K: System) -> Attempt:
+    """An initial controller of a low enough order, without the idle states that a start gets."""
+    own = task.cut(K)
+    fits = isinstance(form, FixedOrder) and all(
+        part.K.order <= order for part, order in zip(own, family.orders, strict=True)
+    )
+    return Attempt(own, 0.0, np.inf, np.finfo(float).max) if fits else Attempt()
 
 
 def _shortened(now: Standing, most: float) -> Search:
@@ -98,7 +129,7 @@ def bounded(now: Standing, plan: Plan) -> Generator[Finding, None, tuple[Standin
     for model, (check, spec) in enumerate(zip(task.check.each, task.specs, strict=True)):
         designs = [_alone(check.problem, term, task, plan) for term in spec.objective]
         if any(designs):
-            least = sum_bound(spec.objective, [design.lower_bound if design else 0.0 for design in designs])
+            least = free_bound(spec.objective, designs)
             now = yield from now.proven(
                 [Bound(least.value, "the multipliers of the pattern, for each norm on its own", model)]
             )
@@ -118,31 +149,11 @@ def _alone(problem: Problem, term: Term, task: Task, plan: Plan) -> Design | Non
     return None
 
 
-def failure(now: Standing, plan: Plan) -> NormoptError:
-    """Why there is no design."""
-    task, best = now.task, now.best
-    if np.isinf(best.violation) or (task.check.decay and not task.stabilizes(best.controller)):
-        return not_stabilized(
-            worst_margin(task.plants, best.controller) if best.controller else best.margin,
-            task.check.decay,
-            task.plant.discrete,
-            plan.count(task),
-        )
-    broken: dict[str, None] = {}
-    for check, spec, plant in zip(task.check.each, task.specs, task.plants, strict=True):
-        loop = closed(plant, whole(best.controller, plant))
-        for rule in (rule for rule in spec.constraints if not rule.holds(loop, spec.tol, True)):
-            broken[rule.name] = None
-            if isinstance(rule, Cap):
-                designs = [_alone(check.problem, term, task, plan) for term in rule.terms]
-                refuse_below(
-                    rule, sum_bound(rule.terms, [design.lower_bound if design else 0.0 for design in designs]).value
-                )
-    if not broken:
-        advice = f"a max_speed above {task.check.max_speed:g}" if np.isfinite(task.check.max_speed) else "more starts"
-        return SolverError(f"No controller passed the final check. Try {advice}, or a simpler or rescaled model.")
-    return InfeasibleError(
-        f"No controller that was found meets {listed(broken)}: the best of {plan.count(task)} starts is off by "
-        f"{best.violation:.2g}, relative to the bounds. That proves nothing. Relax a constraint, or try more starts.",
-        broken,
-    )
+def _least(task: Task, plan: Plan, problem: Problem, terms: Sequence[Term]) -> float:
+    """A bound on a sum of norms under no constraints."""
+    designs = []
+    for term in terms:
+        norm = Norm("h2" if term.norm == "h2" else "hinf")
+        wide = partial(relaxed_design, Check(term.channel.as_problem(problem), norm), task.tol, task.budget)
+        designs.append(_alone(problem, term, task, plan) or (wide() if term.band == WHOLE_AXIS else None))
+    return free_bound(terms, designs).value

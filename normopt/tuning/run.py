@@ -10,6 +10,7 @@ import numpy as np
 
 from normopt.budget import MEMORY_LIMIT, Budget, working
 from normopt.controller.check import Check
+from normopt.controller.given import admitted
 from normopt.convert import WeightLike, is_listing, positive_number, read_speed, whole_number
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
@@ -20,9 +21,9 @@ from normopt.specs.goal import is_lone_h2, read_goal
 from normopt.specs.norms import Constraint, ObjectiveLike, in_timebase_of, read_constraints, read_objective
 from normopt.synthesis.rounds import Options
 from normopt.synthesis.run import convex_design, read_budget
-from normopt.tuning.route import tuned_design, unmeasured
+from normopt.tuning.forms import PID, FixedOrder, Form, Tunable
+from normopt.tuning.route import tuned_design
 from normopt.tuning.search import Plan
-from normopt.tuning.task import Task
 from normopt.workers import read_runner
 
 TUNE_TOL = {"h2": 1e-4, "other": 1e-2}
@@ -32,6 +33,7 @@ TUNE_TOL = {"h2": 1e-4, "other": 1e-2}
 def tune(
     problem: Problem | Sequence[Problem],
     norm: ObjectiveLike,
+    form: Form | None = None,
     *,
     constraints: Iterable[Constraint] = (),
     tol: float | None = None,
@@ -48,7 +50,7 @@ def tune(
 ) -> Design:
     """Design a controller under any pattern, by a local search, and bound how much better any other could be.
 
-    For one quadratically invariant problem, this is `synthesize`.
+    For one quadratically invariant problem and no `form`, this is `synthesize`.
 
     Parameters
     ----------
@@ -57,10 +59,12 @@ def tune(
         meets the constraints on each, and the objective is the worst of them.
     norm, constraints
         As in `synthesize`.
+    form : FixedOrder, PID or Tunable, optional
+        By default the order is free, and as low as `tol` allows.
     tol : float, optional
         The relative gap to reach: by default 1e-4 for an H2 norm with no constraints, and 1e-2 otherwise.
     initial : system, matrix or Design, optional
-        A controller to start from. If it is admissible and meets the constraints, the result is no worse.
+        A controller to start from. If it is of this kind and meets the constraints, the result is no worse.
     starts : int, optional
         The most starting points to try. By default 8, or 3 for a plant of over 30 states.
     seed : int
@@ -77,7 +81,7 @@ def tune(
     Returns
     -------
     Design
-        Its `lower_bound` holds for every controller with the pattern, of any order; it ignores `decay` and
+        Its `lower_bound` holds for every controller with the pattern, of any order and form; it ignores `decay` and
         `max_speed`. The status is "optimal" only if that bound proves it.
 
     Raises
@@ -90,15 +94,23 @@ def tune(
         If no start stabilized, or the time ran out before one did.
     InvalidProblemError
     """
+    if form is not None and not isinstance(form, FixedOrder | PID | Tunable):
+        raise InvalidProblemError(f"form must be FixedOrder(order), PID(terms), Tunable(...) or None; got {form!r}.")
     check, tol = read_check(problem, norm, constraints, tol)
     first = check.problem
     check = replace(check, max_speed=read_speed(max_speed, first.dt), decay=Network.of(first).decay(decay))
     budget = read_budget(time_limit, memory_limit, [own.problem for own in check.each])
     K = None if initial is None else read_controller(first, initial, "initial")
     starts = None if starts is None else whole_number(starts, "starts")
-    plan = Plan(K, starts, whole_number(seed, "seed", least=0), read_runner(workers, executor))
+    plan = Plan(
+        K,
+        starts,
+        whole_number(seed, "seed", least=0),
+        read_runner(workers, executor),
+        initial.parameters if isinstance(initial, Design) else {},
+    )
     with working(budget, progress, single_thread=True):
-        return _convex(check, tol, budget, K) or tuned_design(check, tol, budget, plan)
+        return (form is None and _convex(check, tol, budget, K)) or tuned_design(check, tol, budget, plan, form)
 
 
 def _convex(check: Check, tol: float, budget: Budget, initial: System | None) -> Design | None:
@@ -108,8 +120,7 @@ def _convex(check: Check, tol: float, budget: Budget, initial: System | None) ->
         return None
     design = convex_design(problem, check.goal, Options(tol, budget, max_speed=check.max_speed), tol)
     own = replace(design.measured.check, decay=check.decay)
-    task = Task.of(check, tol, budget)
-    rival = initial and task.checked(unmeasured(task, initial).controller)
+    rival = initial and admitted(check, initial)
     if not design.measured.loop.is_stable(check.decay) or (rival and rival.value < design.norm):
         return None
     return replace(design, measured=replace(design.measured, check=own))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,6 +13,7 @@ import numpy as np
 
 from normopt.bounds.bound import Bound, best_bound
 from normopt.controller.check import Measured
+from normopt.controller.given import admitted
 from normopt.lti.system import System
 from normopt.synthesis.findings import Finding, Solution, Solved
 from normopt.synthesis.rounds import CLOSING_SHARE
@@ -35,6 +36,7 @@ class Plan:
     starts: int | None = None
     seed: int = 0
     run: Runner = here
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # those of the initial design
 
     def count(self, task: Task) -> int:
         return self.starts or (_STARTS if task.plant.system.order <= _SMALL_PLANT else _FEW_STARTS)
@@ -61,6 +63,12 @@ class Standing:
     def closed(self) -> bool:
         return self.design is not None and self.design.value <= self.enough
 
+    def offered_whole(self, K: System) -> Stage:
+        """The same for a controller in the user's units, if the check accepts it."""
+        if (design := admitted(self.task.check, K)) is None:
+            return self
+        return (yield from self.offered(Attempt(self.task.cut(K), 0.0, 0.0, design.value, {}), design))
+
     def proven(self, bounds: Iterable[Bound]) -> Stage:
         """Takes in bounds until the gap closes."""
         now = self
@@ -70,9 +78,9 @@ class Standing:
                 break
         return now
 
-    def offered(self, attempt: Attempt) -> Stage:
+    def offered(self, attempt: Attempt, design: Measured | None = None) -> Stage:
         """Keeps an attempt if it is better: by the check where that accepts it, and else by its own standing."""
-        design = self.task.checked(attempt.controller) if np.isfinite(attempt.value) else None
+        design = design or (self.task.checked(attempt.controller) if np.isfinite(attempt.value) else None)
         if design is not None and (self.design is None or design.value < self.design.value):
             yield Solution(design, standby=True, parameters=attempt.parameters)
             yield Solved(design.K.order, design.value)
@@ -133,5 +141,5 @@ def specified_search(now: Standing, plan: Plan, seeds: Sequence[System]) -> Stag
 def _cases(task: Task, plan: Plan, seeds: Sequence[System]) -> list[tuple[Start, tuple[int, int]]]:
     known: list[Start] = [partial(given, K) for K in (plan.initial, *seeds) if K is not None]
     known += [own_loops, open_loop] if task.plant.system.is_stable() else [own_loops]
-    starts = itertools.islice(itertools.chain(known, random_starts(task, plan.seed)), plan.count(task))
+    starts = itertools.islice(itertools.chain(known, random_starts(plan.seed)), plan.count(task))
     return [(start, (plan.seed, k)) for k, start in enumerate(starts)]

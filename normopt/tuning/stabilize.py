@@ -80,7 +80,7 @@ def stabilize(G: SystemLike, pattern: PatternLike = None, *, decay: float = 0.0)
     task, best = Task.of(Check(problem, Norm("hinf"), decay=decay), 1e-2, Budget()), -np.inf
     widest = factors.controller(System.static(np.zeros(pattern.shape), discrete))
     sensible: list[Start] = [open_loop, partial(given, widest), own_loops]
-    starts = itertools.chain(sensible, random_starts(task, 0))
+    starts = itertools.chain(sensible, random_starts(0))
     with one_thread():
         for k, start in enumerate(itertools.islice(starts, _STARTS)):
             with suppress(np.linalg.LinAlgError):  # a start may fail: there are others

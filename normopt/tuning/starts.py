@@ -13,10 +13,10 @@ import numpy as np
 from normopt.lti.arrays import Array
 from normopt.lti.modes import Modes
 from normopt.lti.riccati import optimal_gain
-from normopt.lti.scaling import balance_plant, typical_gains
+from normopt.lti.scaling import balance_plant
 from normopt.lti.singular import Defect, regularized
 from normopt.lti.system import System
-from normopt.tuning.family import Family, extended
+from normopt.tuning.family import Family, drawn, extended
 from normopt.tuning.stabilizing import stabilized
 from normopt.tuning.task import Task, truncated
 from normopt.youla.centred import Controller, Local
@@ -64,18 +64,12 @@ def own_loops(task: Task) -> Controller:
     return found
 
 
-def drawn(seed: Sequence[int], orders: Sequence[int], task: Task) -> Controller:
-    """Stable stations whose loop gain is somewhere around one."""
-    rng, found = np.random.default_rng(seed), []
-    scale = 10 ** rng.uniform(-1, 0.7) / (np.linalg.norm(typical_gains(task.plant.P22)[0], 2) or 1.0)
-    for part, order in zip(task.static(rng.standard_normal(task.pattern.shape)), orders, strict=True):
-        K = extended(part, order, task.rates, rng, used=1.0).K
-        found.append(part.using(K.scaled(np.sqrt(scale), np.sqrt(scale))))
-    return found
+def _random(seed: Sequence[int], order: int, task: Task) -> Controller:
+    return drawn(task, [order] * len(task.wirings), np.random.default_rng(seed))
 
 
-def random_starts(task: Task, seed: int) -> Iterator[Start]:
-    return (partial(drawn, (seed, k), [1 + k % 3] * len(task.wirings)) for k in itertools.count())
+def random_starts(seed: int) -> Iterator[Start]:
+    return (partial(_random, (seed, k), 1 + k % 3) for k in itertools.count())
 
 
 def fitted(task: Task, controller: Controller) -> tuple[Family, Array]:

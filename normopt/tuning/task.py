@@ -38,6 +38,7 @@ class Task:
     budget: Budget
     plants: tuple[Plant, ...]
     units: Units
+    wirings: Sequence[Wiring]
 
     @staticmethod
     def of(check: Check, tol: float, budget: Budget) -> Task:
@@ -47,19 +48,28 @@ class Task:
             replace(units, states=own.states).applied(other.problem.plant)
             for own, other in zip(each, check.each, strict=True)
         )
-        return Task(check, tol, budget, tuple(plants), units)
+        return Task(check, tol, budget, tuple(plants), units, station_wirings(check.problem.pattern))
 
     @property
     def plant(self) -> Plant:
         return self.plants[0]
 
-    @property
-    def pattern(self) -> Array:
-        return self.check.problem.pattern
-
     @cached_property
-    def wirings(self) -> list[Wiring]:
-        return station_wirings(self.pattern)
+    def pattern(self) -> Array:
+        pattern = np.zeros((self.plant.ncon, self.plant.nmeas), dtype=bool)
+        for wiring in self.wirings:
+            pattern[np.ix_(*wiring)] = True
+        return pattern
+
+    def relayed(self, filters: Sequence[Filter]) -> Task:
+        """For the stations of these filters, which also read the controls upstream: they follow the measurements."""
+        (p, m), plants = self.pattern.shape, []
+        for plant in self.plants:
+            P = plant.system
+            C, D = np.vstack([P.C, np.zeros((p, P.order))]), np.vstack([P.D, np.eye(p, P.shape[1], k=plant.nw)])
+            plants.append(Plant(replace(P, C=C, D=D), m + p, p))
+        wirings = [Wiring(part.controls, np.append(part.measurements, m + part.upstream)) for part in filters]
+        return replace(self, plants=tuple(plants), wirings=wirings)
 
     @cached_property
     def specs(self) -> list[Specification]:
@@ -108,7 +118,11 @@ class Task:
         )
 
     def filters(self, controller: Controller) -> list[Filter]:
-        return [Filter(part.controls, part.reads, np.arange(0), part.filter) for part in controller]
+        m = self.check.problem.nmeas
+        return [
+            Filter(part.controls, part.reads[part.reads < m], part.reads[part.reads >= m] - m, part.filter)
+            for part in controller
+        ]
 
     def checked(self, controller: Controller) -> Measured | None:
         try:

@@ -75,7 +75,7 @@ def random_multipliers_bound(problem, norm, rng):
 def attack(problem, norm, seed, starts=3):
     """The best norm of some random starts, and bounds that did not have the best controller or multipliers."""
     task, rng = Task.of(Check(problem, Norm(norm)), TOL[norm], Budget()), np.random.default_rng(seed)
-    cases = enumerate(itertools.islice(random_starts(task, seed + 1), starts), 1)
+    cases = enumerate(itertools.islice(random_starts(seed + 1), starts), 1)
     best = min((best_of(free_order, task, start, (seed, k), 0.0) for k, start in cases), key=lambda own: own.standing)
     if np.isinf(best.value):
         return np.inf, []

@@ -1,0 +1,48 @@
+"""A controller that someone else has made, as checked filters."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from normopt.controller.check import Check, Measured
+from normopt.controller.filters import Filter, stable_form
+from normopt.lti.arrays import Array
+from normopt.lti.graphs import product, reached
+from normopt.lti.plant import with_injection
+from normopt.lti.realization import minimal
+from normopt.lti.riccati import stabilizing_gain
+from normopt.lti.system import System
+from normopt.sparsity.patterns import forbidden_links, station_wirings
+
+
+def admitted(check: Check, K: System) -> Measured | None:
+    """K, in the user's units, as it passes the check: in stations if that costs no states, and otherwise whole."""
+    if len(forbidden_links(K, check.problem.pattern)):
+        return None
+    found = []
+    for arrange in (_in_stations, _as_one):
+        with suppress(np.linalg.LinAlgError):  # an unstable mode is hidden from the controls that may stabilize it
+            found.append(check.passed(check.measured(arrange(K, check.problem.pattern))))
+        if found and found[0] and found[0].K.order <= K.order:
+            break
+    return min(filter(None, found), key=lambda design: design.K.order, default=None)
+
+
+def _in_stations(K: System, pattern: Array) -> list[Filter]:
+    return [
+        Filter(*wiring, np.arange(0), stable_form(minimal(K[wiring], strict=True)))
+        for wiring in station_wirings(pattern)
+    ]
+
+
+def _as_one(K: System, pattern: Array) -> list[Filter]:
+    """For states that several stations share. Each is corrected only by controls that read no more than it may."""
+    seen, H = reached(K.A.T != 0, K.C.T != 0), np.zeros(K.C.T.shape)
+    shared = ~product(seen, ~pattern)  # the measurements that all of a state's controls may read
+    for reads in np.unique(shared, axis=0):
+        states, controls = (shared == reads).all(axis=1), (pattern == reads).all(axis=1)
+        if not (own := K[controls, :].restricted(states)).is_stable():
+            H[np.ix_(states, controls)] = stabilizing_gain(own.A.T, own.C.T, K.discrete).T
+    return [Filter(np.arange(K.shape[0]), np.arange(K.shape[1]), np.arange(0), with_injection(K, H))]

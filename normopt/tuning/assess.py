@@ -1,0 +1,115 @@
+"""`assess`: how good a given controller is, and how much better any could be."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from normopt.budget import Budget, one_thread
+from normopt.controller.check import Check, closed
+from normopt.controller.given import admitted
+from normopt.convert import WeightLike, unstable_poles
+from normopt.design import Design
+from normopt.errors import InvalidProblemError, NormoptError, SolverError, guarded, listed
+from normopt.lti.system import System
+from normopt.problem import Problem
+from normopt.sparsity.patterns import forbidden_links
+from normopt.specs.goal import Goal
+from normopt.specs.norms import Constraint, ObjectiveLike
+from normopt.specs.specification import Specification
+from normopt.synthesis.findings import Search, Solution, keep_best
+from normopt.tuning.route import as_design, bounded
+from normopt.tuning.run import read_check, read_controller
+from normopt.tuning.search import Plan, Standing
+from normopt.tuning.task import Task
+
+
+@guarded
+def assess(
+    problem: Problem | Sequence[Problem],
+    controller: Design | WeightLike,
+    norm: ObjectiveLike,
+    *,
+    constraints: Iterable[Constraint] = (),
+) -> Design:
+    """The design of a controller that you already have. Its `gap` is the most that any redesign could gain.
+
+    Parameters
+    ----------
+    problem : Problem or sequence of Problem
+        As in `tune`.
+    controller : system, matrix or Design
+        For negative feedback if the problem was built from G, and otherwise ``u = K y``.
+    norm, constraints
+        As in `synthesize`. A broken constraint shows as a negative margin, and the bound then ignores the constraints.
+
+    Raises
+    ------
+    InvalidProblemError
+        If the controller breaks the pattern, does not stabilize, or makes the H2 norm infinite.
+    """
+    check, tol = read_check(problem, norm, constraints, None)
+    K, budget = read_controller(check.problem, controller, "controller"), Budget()
+    _require_admissible(check, K)
+    filters = controller.measured.filters if isinstance(controller, Design) else None
+    with one_thread():
+        for own in (check, check.with_goals(_only_reported)):
+            if found := (filters and own.passed(own.measured(filters))) or admitted(own, K):
+                break
+        else:
+            raise _unmeasurable(check, K)
+        bounding = (
+            check
+            if own is check
+            else check.with_goals(
+                lambda goal: replace(goal, constraints=()) if isinstance(goal, Specification) else goal
+            )
+        )
+        parameters = controller.parameters if isinstance(controller, Design) else None
+
+        def search() -> Search:
+            yield Solution(found, parameters=parameters)
+            yield from ["The controller breaks a constraint."] * (own is not check)
+            yield from bounded(Standing(Task.of(bounding, tol, budget)), Plan())
+
+        return as_design(keep_best(search(), own, budget), tol)
+
+
+def _only_reported(goal: Goal) -> Goal:
+    return replace(goal, binding=False) if isinstance(goal, Specification) else goal
+
+
+def _require_admissible(check: Check, K: System) -> None:
+    names = check.problem.names
+    if len(links := forbidden_links(K, check.problem.pattern)):
+        raise InvalidProblemError(
+            f"The controller uses the links {listed(f'{names.u[i]} <- {names.y[j]}' for i, j in links)}, which the "
+            "pattern forbids. Make those entries zero, or assess it under another pattern."
+        )
+    for k, own in enumerate(check.each):
+        plant = f"plant {k}" if check.others else "the plant"
+        try:
+            loop = own.problem.plant.close(K)
+        except np.linalg.LinAlgError:
+            raise InvalidProblemError(
+                f"The loop with {plant} is not well posed: I + K G is singular at infinity."
+            ) from None
+        if len(poles := unstable_poles(loop)):
+            raise InvalidProblemError(
+                f"The controller does not stabilize {plant}: the loop has poles at {listed(poles)}. Check its sign: it "
+                "is in negative feedback around problem.G."
+            )
+
+
+def _unmeasurable(check: Check, K: System) -> NormoptError:
+    if any(np.isinf(_only_reported(own.goal).measure(closed(own.problem.plant, K))) for own in check.each):
+        return InvalidProblemError(
+            "The H2 norm is infinite under this controller, because the loop has a direct feedthrough. Give the "
+            "controller a roll-off, or assess the H-infinity norm."
+        )
+    return SolverError(
+        "The controller could not be split into checked stations. If they share an unstable mode, give a realization "
+        "whose zero entries show the pattern."
+    )
