@@ -30,6 +30,7 @@ from normopt.synthesis.run import synthesize
 from normopt.tuning.assess import assess
 from normopt.tuning.forms import PID, FixedOrder, Tunable
 from normopt.tuning.run import tune
+from normopt.tuning.stabilize import stabilize
 
 if TYPE_CHECKING:
     from normopt.synthesis.program import Program

@@ -8,7 +8,7 @@ import slycot
 import normopt
 from normopt.lti.system import System
 from normopt.solvers.samples import Samples
-from problems.plants import five_by_five, random_network
+from problems.plants import five_by_five, neighbours, random_network
 
 both_domains = pytest.mark.parametrize("discrete", [False, True], ids=["continuous", "discrete"])
 both_norms = pytest.mark.parametrize("norm", ["h2", "hinf"])
@@ -113,3 +113,16 @@ def random_samples(rng, count, size, functions):
 
     blocks = draw(count, size + 2, size + 1), draw(count, size + 2, size), draw(count, size, size + 1)
     return Samples(*blocks, rng.uniform(1, 2, count)), draw(count, functions), np.tri(size, dtype=bool)
+
+
+def two_nodes(discrete=True, **weights):
+    """Two unstable nodes that push on each other, each with its own loop."""
+    A = np.array([[0.9, 0.4], [0.4, 0.9]]) - (0 if discrete else 1) * np.eye(2)
+    return normopt.Problem.disturbance_attenuation(
+        ct.ss(A, np.eye(2), np.eye(2), 0, discrete or 0), np.eye(2), **weights
+    )
+
+
+def loops(seed, discrete, stations=2, coupling=0.3):
+    G, pattern = neighbours(np.random.default_rng(seed), discrete, stations, coupling)
+    return normopt.Problem.disturbance_attenuation(G, pattern)

@@ -35,7 +35,8 @@ class Attempt(NamedTuple):
     margin: float = -np.inf  # of its worst pole, if it does not stabilize
     violation: float = np.inf
     value: float = np.inf
-    parameters: dict[str, Any] | None = None
+    parameters: dict[str, Any] | None = None  # as the user sees them
+    x: Array | None = None  # and as its family does
 
     @property
     def standing(self) -> tuple[float, float, float]:
@@ -82,7 +83,7 @@ def _descended(task: Task, norm: str, controller: Controller, enough: float) -> 
 
 def tuned(task: Task, family: Family, x: Array, enough: float, steps: int | None = None) -> Iterator[Attempt]:
     for point in optimized(task, family, x, steps):
-        yield Attempt(family.controller(point.x), 0.0, point.violation, point.value, family.shown(point.x))
+        yield Attempt(family.controller(point.x), 0.0, point.violation, point.value, family.shown(point.x), point.x)
         if point.value <= enough and point.violation <= FEASIBLE:
             return
 

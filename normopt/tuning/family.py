@@ -6,13 +6,12 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from normopt.lti.arrays import Array, two_by_two
 from normopt.lti.domain import from_half_plane
-from normopt.lti.scaling import typical_gains
 from normopt.lti.system import System
 from normopt.solvers.sqp import Cuts
 from normopt.sparsity.patterns import Wiring
@@ -32,6 +31,7 @@ class Family:
     discrete: bool
     constant: Array  # the gain where it is not free
     free: Array
+    draws: ClassVar[int] = 40  # how often a random start is drawn in the hope that it stabilizes
 
     @staticmethod
     def of(task: Task, orders: Sequence[int]) -> Family:
@@ -91,8 +91,9 @@ class Family:
             ]
         )
 
-    def drawn(self, task: Task, rng: np.random.Generator) -> Array:
-        return self.parameters(drawn(task, self.orders, rng))
+    def drawn(self, task: Task, rng: np.random.Generator, loop_gain: float = 1.0) -> Array:
+        """Random parameters."""
+        return self.parameters(drawn(task, self.orders, rng, loop_gain))
 
     def shown(self, x: Array) -> dict[str, Any]:
         """What `Design.parameters` holds."""
@@ -117,11 +118,15 @@ def extended(part: Local, order: int, rates: Array, rng: np.random.Generator, us
     return part.using(K + System(np.diag(poles), B, C, np.zeros((p, m)), K.discrete))
 
 
-def drawn(task: Task, orders: Sequence[int], rng: np.random.Generator) -> Controller:
-    """Stable stations whose loop gain is somewhere around one."""
+def drawn(task: Task, orders: Sequence[int], rng: np.random.Generator, loop_gain: float = 1.0) -> Controller:
+    """Stable stations whose loop gain is somewhere around this one."""
     found = []
-    scale = 10 ** rng.uniform(-1, 0.7) / (np.linalg.norm(typical_gains(task.plant.P22)[0], 2) or 1.0)
-    for part, order in zip(task.static(rng.standard_normal(task.pattern.shape)), orders, strict=True):
+    scale = loop_gain * 10 ** rng.uniform(-0.7, 0.5) / task.plant_gain
+    for part, order in zip(
+        task.static(rng.standard_normal(task.pattern.shape) * 10 ** rng.uniform(-1, 0, task.pattern.shape)),
+        orders,
+        strict=True,
+    ):
         K = extended(part, order, task.rates, rng, used=1.0).K
         found.append(part.using(K.scaled(np.sqrt(scale), np.sqrt(scale))))
     return found

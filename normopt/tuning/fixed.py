@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -29,6 +28,10 @@ from normopt.youla.centred import Controller
 _EXPLORED_ORDER = 3
 # Of the iterates within this share of the tolerance of the last, the earliest is taken: it has chased nothing.
 _TAME = 0.15
+# The loop gains of the random starts, in turn. Some optima are only reached from very high ones.
+_LOOP_GAINS = (1.0, 1e3, 0.2, 5.0, 300.0, 30.0)
+_HEAT_STEPS = 20
+_FINALISTS = 4
 
 # It gives the same parameters wherever it runs.
 Begin: TypeAlias = Callable[[Task, np.random.Generator], Array]
@@ -56,24 +59,37 @@ def families(task: Task, form: Form, plan: Plan) -> list[Family]:
 
 
 def form_search(now: Standing, plan: Plan, levels: Sequence[Family], seeds: Sequence[System]) -> Stage:
-    task = now.task
+    """The informed starts run to their end. The random ones race for a few steps, and only the best go on."""
+    count = plan.count(now.task, in_form=True)
     for level, family in enumerate(levels):
-        begins: list[Begin] = [partial(_start, family)] if isinstance(family, TunableFamily) else []
+        begins: list[Begin] = [partial(_at, family.start)] if isinstance(family, TunableFamily) else []
         if plan.initial is not None and family is levels[-1]:
-            begins.append(partial(_near, family, plan.initial))
+            begins.insert(0, partial(_near, family, plan.initial))
         if level and np.isfinite(now.best.value):
             begins += [partial(_grown, family, now.best.controller)] * 2
         begins += [partial(_near, family, K) for K in seeds]
-        count = plan.count(task) if level <= _EXPLORED_ORDER or not begins else min(len(begins), plan.count(task))
-        cases = itertools.islice(itertools.chain(begins, itertools.repeat(family.drawn)), count)
-        now = yield from attempted(
-            now, plan.run, in_form, [(family, begin, (plan.seed, level, k)) for k, begin in enumerate(cases)]
-        )
+        informed = [(family, begin, (plan.seed, level, k), None) for k, begin in enumerate(begins[:count])]
+        now = yield from attempted(now, plan.run, in_form, informed)
+        others = range(len(informed), count if level <= _EXPLORED_ORDER or now.design is None else 0)
+        random = [(family, partial(_random, family, k), (plan.seed, level, k), _HEAT_STEPS) for k in others]
+        now = yield from attempted(now, plan.run, in_form, random)
+        ahead = sorted((own for own in now.latest if own.x is not None), key=lambda own: own.standing)[:_FINALISTS]
+        now = yield from attempted(now, plan.run, in_form, [(family, partial(_at, own.x), (), None) for own in ahead])
     return now
 
 
-def _start(family: TunableFamily, task: Task, rng: np.random.Generator) -> Array:
-    return family.start
+def _at(x: Any, task: Task, rng: np.random.Generator) -> Array:
+    return x
+
+
+def _random(family: Family, index: int, task: Task, rng: np.random.Generator) -> Array:
+    """One that stabilizes as it is, if there is one among a few: stabilizing it would lead back to moderate gains."""
+    for _ in range(family.draws):
+        x = family.drawn(task, rng, _LOOP_GAINS[index % len(_LOOP_GAINS)])
+        with suppress(np.linalg.LinAlgError):  # the form loses a state here
+            if task.stabilizes(family.controller(x)):
+                break
+    return x
 
 
 def _near(family: Family, K: System, task: Task, rng: np.random.Generator) -> Array:
@@ -87,7 +103,7 @@ def _grown(family: Family, controller: Controller, task: Task, rng: np.random.Ge
 
 
 def in_form(
-    task: Task, family: Family, begin: Begin, seed: Sequence[int], enough: float, steps: int | None = None
+    task: Task, family: Family, begin: Begin, seed: Sequence[int], steps: int | None, enough: float
 ) -> Iterator[Attempt]:
     """Stabilize, and descend."""
     x = begin(task, np.random.default_rng(seed))

@@ -32,6 +32,7 @@ class PIDFamily(Family):
     rate: float
     units: Array  # a link's gain in the user's units, over that in balanced ones
     tuned: Array  # which of (d, i, g, log tf) are parameters, on each link
+    draws = 5
 
     @staticmethod
     def compiled(task: Task, form: PID) -> PIDFamily:
@@ -129,11 +130,15 @@ class PIDFamily(Family):
             values[3, *link] = np.log(time * self.rate)
         return values[self.tuned]
 
-    def drawn(self, task: Task, rng: np.random.Generator) -> Array:
-        """Of the sign that the plant has at low frequencies, mostly, and with a loop gain below one."""
+    def drawn(self, task: Task, rng: np.random.Generator, loop_gain: float = 1.0) -> Array:
+        """Of the sign that the plant has at low frequencies, mostly."""
         slow = np.exp(rng.uniform(np.log(task.rates[0]), np.log(max(self.rate / (1 + self.discrete), task.rates[0]))))
         G = task.plant.G.at(from_half_plane(np.array([slow + 0j]), self.discrete))[0].real
-        kp = np.linalg.pinv(G * task.pattern.T if rng.random() < 0.5 else G) * 10 ** rng.uniform(-1, 0.3, G.T.shape)
+        kp = (
+            np.linalg.pinv(G * task.pattern.T if rng.random() < 0.5 else G)
+            * 10 ** rng.uniform(-1, 0.3, G.T.shape)
+            * np.sqrt(loop_gain)
+        )
         kp *= np.where(rng.random(kp.shape) < 0.15, -1, 1)
         integral, g = kp * slow / self.rate * 10 ** rng.uniform(-1.5, 0, kp.shape), 0.3 * kp * self.tuned[2]
         return np.array([kp + g, integral, g, rng.uniform(-3, 0, kp.shape)])[self.tuned]

@@ -104,7 +104,9 @@ def _retuned(design: Measured, count: int, enough: float, tol: float) -> tuple[M
             cuts.append((point.value * (1 + point.violation) if point else np.inf, family, x))
     for _, family, x in sorted(cuts, key=lambda cut: cut[0])[:_WAYS]:
         best = min(
-            best, best_of(in_form, task, family, lambda *_, x=x: x, (), enough), key=lambda attempt: attempt.standing
+            best,
+            best_of(in_form, task, family, lambda *_, x=x: x, (), None, enough),
+            key=lambda attempt: attempt.standing,
         )
         if best.violation <= FEASIBLE and best.value <= enough:
             break

@@ -77,7 +77,7 @@ def _search(task: Task, plan: Plan) -> Search:
 def _search_in_form(task: Task, plan: Plan, form: Form) -> Search:
     now, levels = Standing(task), families(task, form, plan)
     if task.budget.seconds is not None:
-        first = best_of(in_form, task, levels[-1], levels[-1].drawn, (plan.seed,), 0.0, _STANDBY_STEPS)
+        first = best_of(in_form, task, levels[-1], levels[-1].drawn, (plan.seed,), _STANDBY_STEPS, 0.0)
         if np.isfinite(first.value) and (design := task.checked(first.controller)):
             yield Solution(design, standby=True, parameters=first.parameters)
     now, seeds = yield from bounded(now, plan)
@@ -85,12 +85,12 @@ def _search_in_form(task: Task, plan: Plan, form: Form) -> Search:
     if plan.initial is not None:
         now = yield from now.offered(_as_it_is(task, form, levels[-1], plan.initial))
     if now.design is None:
-        raise failure(now, plan.count(task), partial(_least, task, plan))
+        raise failure(now, plan.count(task, in_form=True), partial(_least, task, plan))
     yield Solution(now.design, parameters=now.best.parameters)
     if task.feedthrough[1].any() and not isinstance(form, Tunable):
         yield "The feedthrough is held where the H2 norm is finite."
     if not now.closed:
-        yield f"It is the best of {plan.count(task)} starts for {form}, and the bound is for any form and order."
+        yield f"It is the best {form} of {plan.count(task, True)} starts, and the bound is for any form and order."
 
 
 def _as_it_is(task: Task, form: Form, family: Family, K: System) -> Attempt:
@@ -145,7 +145,9 @@ def _alone(problem: Problem, term: Term, task: Task, plan: Plan) -> Design | Non
     if norm == "hinf" and not is_affordable(problem.plant, separate_parts(problem.pattern), norm):
         return None
     with suppress(SolverError):
-        return tuned_design(Check(problem, Norm(norm)), task.tol, task.budget, Plan(starts=2, seed=plan.seed))
+        return tuned_design(
+            Check(problem, Norm(norm)), task.tol, task.budget, Plan(starts=3, seed=plan.seed, quick=True)
+        )
     return None
 
 

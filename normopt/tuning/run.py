@@ -66,7 +66,7 @@ def tune(
     initial : system, matrix or Design, optional
         A controller to start from. If it is of this kind and meets the constraints, the result is no worse.
     starts : int, optional
-        The most starting points to try. By default 8, or 3 for a plant of over 30 states.
+        The most starting points to try. By default 8, or 24 with a `form`; 3 for a plant of over 30 states.
     seed : int
         Which random ones. The same call gives the same design, wherever the starts run.
     decay : float
@@ -107,7 +107,7 @@ def tune(
         starts,
         whole_number(seed, "seed", least=0),
         read_runner(workers, executor),
-        initial.parameters if isinstance(initial, Design) else {},
+        parameters=initial.parameters if isinstance(initial, Design) else {},
     )
     with working(budget, progress, single_thread=True):
         return (form is None and _convex(check, tol, budget, K)) or tuned_design(check, tol, budget, plan, form)

@@ -24,8 +24,9 @@ from normopt.tuning.starts import Start, given, open_loop, own_loops, random_sta
 from normopt.tuning.task import Task
 from normopt.workers import Runner, here, in_order
 
-# The default numbers of starts, for a plant of up to so many states and for a larger one.
-_SMALL_PLANT, _STARTS, _FEW_STARTS = 30, 8, 3
+# The default numbers of starts, for a plant of up to so many states,
+# of free order and in a form; and for a larger one.
+_SMALL_PLANT, _STARTS, _STARTS_IN_FORM, _FEW_STARTS = 30, 8, 24, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +37,12 @@ class Plan:
     starts: int | None = None
     seed: int = 0
     run: Runner = here
+    quick: bool = False  # for a search that is run for its bound: it ends with the first controller
     parameters: Mapping[str, Any] = field(default_factory=dict)  # those of the initial design
 
-    def count(self, task: Task) -> int:
-        return self.starts or (_STARTS if task.plant.system.order <= _SMALL_PLANT else _FEW_STARTS)
+    def count(self, task: Task, in_form: bool = False) -> int:
+        usual = _STARTS_IN_FORM if in_form else _STARTS
+        return self.starts or (usual if task.plant.system.order <= _SMALL_PLANT else _FEW_STARTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class Standing:
     bounds: tuple[Bound, ...] = ()
     best: Attempt = field(default_factory=Attempt)
     design: Measured | None = None
+    latest: tuple[Attempt, ...] = ()  # all of the last batch
 
     @property
     def bound(self) -> float:
@@ -101,9 +105,10 @@ def attempted(
 ) -> Stage:
     """Runs ``work(task, *case, enough)`` for each case, and takes the results in their order until the gap closes."""
     calls = [] if now.closed else [partial(best_of, work, now.task, *case, now.enough) for case in cases]
+    now = replace(now, latest=())
     with closing(in_order(run, calls)) as attempts:
         for attempt in attempts:
-            before, now = now.design, (yield from now.offered(attempt))
+            before, now = now.design, (yield from replace(now, latest=(*now.latest, attempt)).offered(attempt))
             if prove is not None and now.design is not before:
                 now = yield from now.proven(prove(now))
             if now.closed:
@@ -125,6 +130,8 @@ def plain_search(now: Standing, plan: Plan, seeds: Sequence[System]) -> Stage:
     short = max((part.K.order for part in now.best.controller), default=0) <= LONGEST
     early = now.design if short or task.plain_norm == "hinf" else None
     now = yield from now.proven(prove(now, True) if early else ())
+    if plan.quick and early:
+        return now
     now = yield from attempted(now, plan.run, free_order, rest, prove)
     now = yield from attempted(now, here, polished, [(now.best, (plan.seed,))] * bool(now.design), prove)
     if now.design is not None and (early is None or now.design.value < early.value * (1 - task.tol / 3)):

@@ -18,7 +18,7 @@ from normopt.lti.domain import margins
 from normopt.lti.plant import Plant, fed_back
 from normopt.lti.realization import minimal
 from normopt.lti.riccati import lqg_poles
-from normopt.lti.scaling import Units, balance_plant, speeds, time_scale
+from normopt.lti.scaling import Units, balance_plant, speeds, time_scale, typical_gains
 from normopt.lti.singular import defects, regularized
 from normopt.lti.system import System
 from normopt.lti.truncation import balanced
@@ -104,6 +104,10 @@ class Task:
         if any(causes := defects(plant)):
             plant = regularized(plant, *causes, 1e-2)
         return lqg_poles(plant)
+
+    @cached_property
+    def plant_gain(self) -> float:
+        return float(np.linalg.norm(typical_gains(self.plant.P22)[0], 2)) or 1.0
 
     @cached_property
     def rates(self) -> Array:

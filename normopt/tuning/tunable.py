@@ -116,6 +116,7 @@ class TunableFamily(Family):
     caller: Caller
     task: Task
     start: Array
+    draws = 3
 
     @staticmethod
     def compiled(task: Task, form: Tunable, parameters: Mapping[str, Any]) -> TunableFamily:
@@ -194,7 +195,7 @@ class TunableFamily(Family):
 
         return np.clip(least_squares(errors, self.start, method="trf", max_nfev=30).x, *self.caller.ends)
 
-    def drawn(self, task: Task, rng: np.random.Generator) -> Array:
+    def drawn(self, task: Task, rng: np.random.Generator, loop_gain: float = 1.0) -> Array:
         """Around the first values, and with their signs unless they are zero."""
         spread = np.where(
             abs(self.start) > 10 * _STEP,

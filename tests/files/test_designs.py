@@ -11,7 +11,7 @@ import scipy.io
 import normopt
 from normopt import H2, L1, GainMask, Hinf, InvalidProblemError, Problem, SteadyState, StepEnvelope
 from normopt.files import containers, designs
-from tests.support import PAPER_G, PAPER_PATTERN, assert_sound, five
+from tests.support import PAPER_G, PAPER_PATTERN, assert_sound, five, two_nodes
 
 SAVED = Path(__file__).parent / "saved"
 both_formats = pytest.mark.parametrize("suffix", [".npz", ".mat"])
@@ -40,6 +40,11 @@ def programmed():
     return program.design()
 
 
+def several():
+    problems = [Problem.disturbance_attenuation(SMALL * gain, np.tri(2)) for gain in (1, 0.8)]
+    return normopt.tune(problems, "hinf", normopt.PID("PI"), decay=0.02, starts=2)
+
+
 KINDS = {
     "continuous": lambda: normopt.synthesize(Problem.disturbance_attenuation(PAPER_G, PAPER_PATTERN), "h2"),
     "no period": lambda: normopt.synthesize(five(True), "hinf", tol=1e-2),
@@ -50,6 +55,15 @@ KINDS = {
     "static": lambda: normopt.synthesize(Problem.disturbance_attenuation(ct.ss([], [], [], [[2.0]])), "hinf"),
     "specified": specified,
     "programmed": programmed,
+    "capped": lambda: normopt.synthesize(
+        Problem.disturbance_attenuation(ct.tf(1, [1, 0, -1]), noise=0), "h2", max_speed=20
+    ),
+    "tuned": lambda: normopt.tune(two_nodes(), "h2"),
+    "several": several,
+    "own form": lambda: normopt.tune(
+        small(None), "h2", normopt.Tunable(lambda k, m: k * m, k=1.0, m=np.eye(2)), starts=1
+    ),
+    "assessed": lambda: normopt.assess(small(), np.eye(2), "h2", constraints=[Hinf() <= 1]),
 }
 
 
@@ -68,9 +82,14 @@ def assert_same_system(first, second):
 def assert_same_design(first, second):
     for name in ("norm", "lower_bound", "gap", "tol", "status", "message", "order", "history", "basis"):
         assert getattr(first, name) == getattr(second, name)
-    for name in ("controller", "closed_loop", "Q"):
+    assert (str(first), first.Q is None, first.dcf is None) == (str(second), second.Q is None, second.dcf is None)
+    np.testing.assert_equal(first.parameters, second.parameters)
+    for one, other in zip(first.models, second.models, strict=True):
+        assert (one.norm, one.lower_bound) == pytest.approx((other.norm, other.lower_bound), rel=1e-9)
+    assert len({(own.measured.check.max_speed, own.measured.check.decay) for own in (first, second)}) == 1
+    for name in ("controller", "closed_loop", "Q")[: 3 if first.dcf else 2]:
         assert_same_system(getattr(first, name), getattr(second, name))
-    for name in ("M", "N", "Mt", "Nt", "X", "Y", "Xt", "Yt", "G"):
+    for name in ("M", "N", "Mt", "Nt", "X", "Y", "Xt", "Yt", "G") if first.dcf else ():
         assert_same_system(getattr(first.dcf, name), getattr(second.dcf, name))
     assert_same_system(first.problem.P, second.problem.P)
     assert (first.problem.pattern == second.problem.pattern).all()
@@ -98,7 +117,7 @@ def test_matlab_finds_a_plain_controller(kind, Ts, tmp_path):
     design = KINDS[kind]()
     design.save(tmp_path / "design.mat")
     saved = scipy.io.loadmat(tmp_path / "design.mat")
-    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 1)
+    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 2)
     for name in "ABCD":
         assert saved[name].dtype == float
         np.testing.assert_array_equal(saved[name], getattr(design.controller, name))
@@ -166,7 +185,7 @@ def rewritten(design, path, edit=None, **changes):
 @pytest.mark.parametrize(
     ("edit", "changes", "message"),
     [
-        (None, {"format_version": 2}, "Upgrade normopt"),
+        (None, {"format_version": 3}, "Upgrade normopt"),
         (None, {"format_version": 0}, "damaged"),
         (None, {"D": np.ones((2, 2))}, "its D is not that of the checked controller"),
         (None, {"normopt_data": np.zeros(3)}, "damaged"),
