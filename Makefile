@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-WORKED := sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal
+WORKED := sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal column_patterns column_pid beam_orders
 
 .PHONY: demo test lint results bench stress clean
 
@@ -22,9 +22,11 @@ results: .venv/.runtime
 
 bench: .venv/.runtime
 	$(BIN)/python -m problems.benchmarks.benchmark
+	$(BIN)/python -m problems.benchmarks.tuning
 
 stress: .venv/.runtime
 	$(BIN)/python -m problems.benchmarks.stress
+	$(BIN)/python -m problems.benchmarks.break_bounds
 
 clean:
 	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

@@ -132,3 +132,11 @@ def wood_berry(valves=(1, 1), pade=1):
         for row in figures
     ]
     return ct.combine_tf(entries, inputs=["reflux", "steam"], outputs=["top", "bottom"])
+
+
+def beam(modes, damping=0.01):
+    """A simply supported beam of unit length. A force acts at 0.3, and the deflection is measured at 0.6."""
+    k = np.arange(1, modes + 1)
+    A = np.kron(np.diag(k**2.0), [[0, 1], [-1, -2 * damping]])
+    B, C = np.kron(np.sin(0.3 * np.pi * k), [0, 1]), np.kron(np.sin(0.6 * np.pi * k) / k**2, [1, 0])
+    return ct.ss(A, B[:, None], C, 0)

@@ -21,8 +21,9 @@ from normopt.tuning.family import Family
 from normopt.tuning.forms import PID
 from normopt.tuning.task import Task
 
-# The logarithm of a filter time stays within this distance of the plant's time scale.
-_WIDEST = 25.0
+# A filter time is at least the first share of the plant's time scale, and at most the second multiple of its slowest.
+# A longer one would hide a pole at the stability boundary behind two gains that cancel.
+_FILTER_TIMES = (1e-11, 30.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class PIDFamily(Family):
     form: PID
     period: float  # 0 in continuous time
     rate: float
+    reach: Array  # the range of log tf
     units: Array  # a link's gain in the user's units, over that in balanced ones
     tuned: Array  # which of (d, i, g, log tf) are parameters, on each link
     draws = 5
@@ -56,6 +58,7 @@ class PIDFamily(Family):
             form,
             period,
             rate,
+            np.log(np.multiply(_FILTER_TIMES, [1, max(rate / task.rates[0], 1)])),
             units,
             np.concatenate([base.free[None, :p, :m], others]),
         )
@@ -65,7 +68,8 @@ class PIDFamily(Family):
         values = np.zeros(self.tuned.shape, dtype=x.dtype)
         values[0] = self.constant[: len(self.units), : self.units.shape[1]]
         values[self.tuned] = x
-        logarithm = np.where(abs(values[3].real) < _WIDEST, values[3], _WIDEST * np.sign(values[3].real))
+        clipped = np.clip(values[3].real, *self.reach)
+        logarithm = np.where(clipped == values[3].real, values[3], clipped)
         fixed = self.form.filter_time
         times = (
             np.exp(logarithm) / self.rate if fixed is None else np.full(self.units.shape, fixed / (self.period or 1))
@@ -111,8 +115,10 @@ class PIDFamily(Family):
         frequencies, values = np.geomspace(task.rates[0], task.rates[1], 24), np.zeros(self.tuned.shape)
         x = boundary_points(frequencies, self.discrete) - self.discrete
         responses, speeds = K.response(frequencies) / self.units, abs(K.poles - self.discrete)
+        # Where K has no integrator, the integral is to stand for its slow poles. A filter would leave it no gain.
+        lags = self.tuned[1].any() and speeds.min(initial=np.inf) > 1e-6 * self.rate
         speeds = np.append(
-            speeds[(speeds > 1e-6 * self.rate) & ((speeds < 1) | (not self.discrete))],
+            speeds[(speeds > (1 if lags else 1e-6) * self.rate) & ((speeds < 1) | (not self.discrete))],
             min(2 * task.rates[1], 0.9 if self.discrete else np.inf),
         )
         times = (

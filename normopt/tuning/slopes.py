@@ -160,7 +160,10 @@ def _summits(loop: Loop, scan: Array, heights: Array, tops: Array) -> Array:
 
 
 def swing(loop: Loop) -> Cuts:
-    """The absolute sum of each row's pulse response, whose largest is the L1 norm."""
+    """The absolute sum of each row's pulse response, whose largest is the L1 norm.
+
+    Past some 6,000 steps it is only bounded, and the gradient leaves that tail out.
+    """
     T1, blocks = loop.plant.P11, []
     for block, tail in pulse_blocks(T1):
         blocks.append(block)

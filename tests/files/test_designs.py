@@ -216,3 +216,13 @@ def test_the_problem_of_a_saved_design_is_its_plant_and_not_its_controller(desig
     assert normopt.load_problem(tmp_path / "design.mat", pattern=None).pattern.all()
     with pytest.raises(InvalidProblemError, match="Upgrade normopt"):
         normopt.load_problem(rewritten(design, tmp_path, format_version=7))
+
+
+@both_formats
+def test_a_design_of_format_2_opens_whole(suffix):
+    design = normopt.load_design(SAVED / f"design_v2{suffix}")
+    for model in design.models:
+        assert_sound(model, "hinf", rel=1e-4)
+    assert [model.norm for model in design.models] == pytest.approx([2.3574154, 2.3548457])
+    assert design.parameters["ki"][0, 0] == pytest.approx(0.031682293)
+    assert (design.measured.check.decay, design.Q) == (0.02, None)

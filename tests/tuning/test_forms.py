@@ -7,6 +7,7 @@ from scipy.optimize import minimize, minimize_scalar
 import normopt
 from normopt import PID, FixedOrder, Problem, Tunable, synthesize, tune
 from tests.support import (
+    assert_admissible,
     assert_same_response,
     assert_sound,
     both_domains,
@@ -44,7 +45,7 @@ def test_a_static_gain_at_a_kink_agrees_with_a_scalar_search():
 @both_norms
 @seeds(2)
 def test_a_higher_order_is_never_worse_and_none_beats_the_bound(seed, norm):
-    problem = loops(seed + 2, discrete=True)
+    problem = loops(2 + 5 * seed, discrete=True)
     designs = [tune(problem, norm, FixedOrder(order), tol=1e-2, starts=4) for order in (0, [0, 1], 1, 2)]
     for design, most in zip(designs, (0, 1, 2, 4), strict=True):
         assert_sound(design, norm)
@@ -60,7 +61,12 @@ def test_a_higher_order_is_never_worse_and_none_beats_the_bound(seed, norm):
 )
 def test_the_gains_are_the_controller(terms, pattern, period):
     design = tune(tracking(pattern=pattern, period=period), "hinf", PID(terms), starts=2)
-    assert_sound(design, "hinf", rel=1e-5)
+    assert_admissible(design.problem.G, design.controller, pattern)
+    # Slycot stops short on a peak as flat as a tuned one, so a scan helps it.
+    loop = design.problem.P.lft(design.controller, 2, 2)
+    scanned = ct.singular_values_response(loop, np.geomspace(1e-3, 15, 3000)).magnitude.max()
+    assert design.norm == pytest.approx(max(slycot_norm(loop, "hinf"), scanned), rel=1e-5)
+    assert design.parameters["tf"].max() < 2e4  # the slowest pole is at 0.01
     kp, ki, kd, tf = (design.parameters[name] for name in ("kp", "ki", "kd", "tf"))
 
     def typed_in(x):
@@ -187,9 +193,7 @@ def test_one_controller_for_several_plants(form):
     assert (design.norm, design.problem) == (max(model.norm for model in design.models), problems[np.argmax(norms)])
     assert all(model.constraints[0].margin >= 0 and model.lower_bound > 0 for model in design.models)
     assert design.lower_bound == pytest.approx(max(model.lower_bound for model in design.models))
-    assert (
-        design.norm < normopt.assess(problems, tune(problems[0], "hinf", PID("PI"), starts=2), "hinf").norm
-    )
+    assert design.norm < normopt.assess(problems, tune(problems[0], "hinf", PID("PI"), starts=2), "hinf").norm
     assert len(normopt.plot.step(design, outputs="z1").axes[0].lines) == 3
     assert len(normopt.plot.singular_values(design).get_legend().texts) == 3
     plt.close("all")

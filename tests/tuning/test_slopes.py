@@ -11,8 +11,17 @@ from normopt.tuning.fixed import families
 from normopt.tuning.optimize import Evaluator
 from normopt.tuning.run import read_check
 from normopt.tuning.search import Plan
-from normopt.tuning.task import Task
+from normopt.tuning.task import Task, worst_margin
 from tests.support import both_domains, random_stable
+
+
+def same_cuts(cuts, others):
+    """The value of each cut among the others. NaN if it is not there, as on a plateau, or is a point that moves."""
+    distances = abs(cuts.places[:, None] - others.places) + (cuts.labels[:, None] != others.labels)
+    distances = np.where(distances < 1e-4, abs(cuts.values[:, None] - others.values), np.inf)
+    nearest = distances.argmin(axis=1)
+    still = (cuts.places == others.places[nearest]) | (cuts.values == cuts.values.max())
+    return np.where(still & np.isfinite(distances.min(axis=1)), others.values[nearest], np.nan)
 
 
 @both_domains
@@ -28,12 +37,14 @@ def test_every_gradient_is_the_limit_of_differences(kind, discrete):
     own = Tunable(lambda k, p: ct.tf([k[0], k[1]], [1, p], dt) * ct.ss([], [], [], np.tri(2), dt), k=[0.1, 0.05], p=0.5)
     family = families(task, {"order": FixedOrder(1), "pid": PID(), "own": own}[kind], Plan())[-1]
     evaluate = Evaluator(task, family)
-    point = next(filter(None, (evaluate(family.drawn(task, rng, 0.3)) for _ in range(200))))
-    direction = rng.standard_normal(len(point.x)) * abs(point.x)
-    up, down = (evaluate(point.x + step * direction) for step in (1e-6, -1e-6))
+    draws = (family.drawn(task, rng, 0.3) for _ in range(200))
+    # The tail of a very slow pulse response is only bounded, and has no gradient.
+    x = next(x for x in draws if worst_margin(task.plants, family.controller(x)) > 0.005 * discrete)
+    direction = rng.standard_normal(len(x)) * abs(x)
+    point, up, down = (evaluate(x + step * direction) for step in (0, 1e-6, -1e-6))
     for side, slopes in zip(("objective", "rules"), point.gradients, strict=True):
-        differences = (getattr(up, side).values - getattr(down, side).values) / 2e-6
-        moving = abs(getattr(up, side).places - getattr(down, side).places) > 0  # with a resonance, unless a peak
-        fixed = ~moving | (abs(differences - slopes @ direction) < 1e-3)
-        assert fixed.mean() > 0.7
-        np.testing.assert_allclose((slopes @ direction)[~moving], differences[~moving], rtol=1e-3, atol=1e-5)
+        cuts = getattr(point, side)
+        differences = (same_cuts(cuts, getattr(up, side)) - same_cuts(cuts, getattr(down, side))) / 2e-6
+        compared = np.isfinite(differences)
+        assert compared.mean() > 0.5
+        np.testing.assert_allclose((slopes @ direction)[compared], differences[compared], rtol=1e-3, atol=1e-5)

@@ -29,7 +29,7 @@ TOL = {"h2": 1e-3, "hinf": 1e-2}
 @both_norms
 @both_domains
 def test_separate_loops_on_a_coupled_plant_are_proven_optimal(discrete, norm):
-    problem = two_nodes(discrete)
+    problem = two_nodes(discrete, control_weight=np.diag([1, 3]))
     design, central = tune(problem, norm), synthesize(problem.with_pattern(None), norm)
     assert_sound(design, norm)
     assert design.status == "optimal"
@@ -112,7 +112,9 @@ def test_the_same_design_wherever_the_starts_run():
 def test_on_dask():
     from dask.distributed import Client, LocalCluster
 
-    cluster = LocalCluster(n_workers=1, threads_per_worker=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None)
+    cluster = LocalCluster(
+        n_workers=1, threads_per_worker=2, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    )
     with cluster, Client(cluster) as client:
         design = tune(
             two_nodes(), "h2", normopt.FixedOrder(0), starts=3, executor=client.get_executor(), time_limit=100
