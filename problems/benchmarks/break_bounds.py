@@ -8,7 +8,6 @@ python -m problems.benchmarks.break_bounds [count]
 
 import itertools
 import sys
-import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -98,13 +97,12 @@ def outcome(seed):
     family, norm, problem = random_case(seed)
     with threadpool_limits(1), warnings.catch_warnings():
         warnings.filterwarnings("error", "A lower bound was dropped")
-        start = time.perf_counter()
         try:
             design = normopt.tune(problem, norm, tol=TOL[norm])
         except normopt.NormoptError as error:
             print(f"Seed {seed}: {error}", flush=True)
-            return family, norm, problem.ncon, False, 0.0, time.perf_counter() - start, False
-        seconds, (best, bounds) = time.perf_counter() - start, attack(problem, norm, seed)
+            return family, norm, problem.ncon, False, 0.0, False
+        best, bounds = attack(problem, norm, seed)
         exact = (
             normopt.synthesize(problem, norm, tol=1e-4 if norm == "hinf" else None).norm
             if family == "separate"
@@ -113,19 +111,12 @@ def outcome(seed):
         ratio = max([design.lower_bound, *bounds]) / min(best, design.norm, exact)
         if fault := ratio > 1 or not confirmed(design, norm):
             print(f"Seed {seed}, {family}, {norm}: FAULT, with a bound of {ratio} times the best norm", flush=True)
-    return family, norm, problem.ncon, design.status == "optimal", ratio, seconds, fault
+    return family, norm, problem.ncon, design.status == "optimal", ratio, fault
 
 
 def row(name, outcomes):
-    _, _, _, optimal, ratios, seconds, faults = zip(*outcomes, strict=True)
-    figures = (
-        f"{np.mean(optimal):.0%}",
-        f"{1 - max(ratios):.1e}",
-        sum(faults),
-        f"{np.median(seconds):.2f}",
-        f"{max(seconds):.0f}",
-    )
-    return [*name, len(outcomes), *figures]
+    _, _, _, optimal, ratios, faults = zip(*outcomes, strict=True)
+    return [*name, len(outcomes), f"{np.mean(optimal):.0%}", f"{1 - max(ratios):.1e}", sum(faults)]
 
 
 if __name__ == "__main__":
@@ -152,8 +143,6 @@ if __name__ == "__main__":
         "optimal",
         "least room above a bound",
         "faults",
-        "median, s",
-        "slowest, s",
     ]
     save_text("break_bounds.md", markdown(header, rows))
     sys.exit(any(each[-1] for each in outcomes))

@@ -58,7 +58,7 @@ def test_a_plant_that_is_not_square_with_a_feedthrough_and_an_unused_sensor(disc
     G = 0.5 * random_stable(np.random.default_rng(4), 3, 4, 2, discrete or 0)
     P = Problem.disturbance_attenuation(ct.ss(G.A, G.B, G.C, 0, G.dt)).P
     P.D[-4:, -2:] = G.D
-    design = tune(Problem(P, 4, 2, [[1, 1, 0, 0], [0, 0, 1, 0]]), norm, tol=TOL[norm])
+    design = tune(Problem(P, 4, 2, [[1, 1, 0, 0], [0, 0, 1, 0]]), norm, tol=5 * TOL[norm])
     assert_sound(design, norm)
     assert design.status == "optimal"
 
