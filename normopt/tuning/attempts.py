@@ -91,7 +91,8 @@ def tuned(task: Task, family: Family, x: Array, enough: float, steps: int | None
 def polished(task: Task, best: Attempt, seed: Sequence[int], enough: float) -> Iterator[Attempt]:
     """The fixed-order optimizer at a growing order, until twice in a row that gains less than the tolerance.
 
-    It has the curvature that the free-order descent lacks, so it also rescues one that has stalled.
+    It has the curvature that the free-order descent lacks, so it also rescues one that has stalled, which then goes
+    on from fewer states.
     """
     rng, idle = np.random.default_rng(seed), 0
     shorter = ([truncated(part, share) for part in best.controller] for share in (1e-2, 1e-3, 1e-5))
@@ -101,7 +102,7 @@ def polished(task: Task, best: Attempt, seed: Sequence[int], enough: float) -> I
         controller = [extended(part, part.K.order + more, task.rates, rng) for part in present.controller]
         family, x = fitted(task, controller)
         if len(x) > MOST_PARAMETERS // 2 or (more and max(family.orders) > _LAST_ORDER):
-            return
+            break
         before = present
         for attempt in tuned(task, family, x, enough):
             present = attempt if attempt.standing < present.standing else present
@@ -109,5 +110,9 @@ def polished(task: Task, best: Attempt, seed: Sequence[int], enough: float) -> I
         feasible = present.violation <= FEASIBLE
         nearer = before.violation > FEASIBLE and present.violation < 0.9 * before.violation
         gained = nearer or (feasible and present.value < before.value * (1 - task.tol / 3))
-        if (idle := 0 if gained else idle + 1) == 2 or (feasible and present.value <= enough):
+        if feasible and present.value <= enough:
             return
+        if (idle := 0 if gained else idle + 1) == 2:
+            break
+    if task.plain_norm:
+        yield from _descended(task, task.plain_norm, present.controller, enough)

@@ -27,6 +27,7 @@ from normopt.workers import Runner, here, in_order
 # The default numbers of starts, for a plant of up to so many states,
 # of free order and in a form; and for a larger one.
 _SMALL_PLANT, _STARTS, _STARTS_IN_FORM, _FEW_STARTS = 30, 8, 24, 3
+_MOST_RESCUES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +134,11 @@ def plain_search(now: Standing, plan: Plan, seeds: Sequence[System]) -> Stage:
     if plan.quick and early:
         return now
     now = yield from attempted(now, plan.run, free_order, rest, prove)
-    now = yield from attempted(now, here, polished, [(now.best, (plan.seed,))] * bool(now.design), prove)
+    for _ in range(_MOST_RESCUES if now.design else 0):
+        before = now.best.value
+        now = yield from attempted(now, here, polished, [(now.best, (plan.seed,))], prove)
+        if now.best.value > before * (1 - task.tol / 3):
+            break
     if now.design is not None and (early is None or now.design.value < early.value * (1 - task.tol / 3)):
         now = yield from now.proven(prove(now, True))
     return now

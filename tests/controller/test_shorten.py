@@ -21,10 +21,10 @@ def test_reducing_to_an_order(norm):
     assert_sound(small, norm)
     assert small.order <= 6
     assert small.lower_bound == design.lower_bound
-    assert design.reduce(3).status == "suboptimal"
+    assert design.reduce(0).status == "suboptimal"
     assert design.reduce(100) is design
     with pytest.raises(normopt.SolverError, match="more than tol"):
-        design.reduce(3, tol=1e-9)
+        design.reduce(0, tol=1e-9)
 
 
 def test_an_order_that_cannot_stabilize_is_refused():
