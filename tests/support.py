@@ -1,11 +1,14 @@
 """Plants and independent judges for the tests. Norms come from Slycot, through python-control."""
 
+import itertools
+
 import control as ct
 import numpy as np
 import pytest
 import slycot
 
 import normopt
+from normopt.budget import Budget, OutOfTime
 from normopt.lti.system import System
 from normopt.solvers.samples import Samples
 from problems.plants import five_by_five, neighbours, random_network
@@ -126,3 +129,13 @@ def two_nodes(discrete=True, **weights):
 def loops(seed, discrete, stations=2, coupling=0.3):
     G, pattern = neighbours(np.random.default_rng(seed), discrete, stations, coupling)
     return normopt.Problem.disturbance_attenuation(G, pattern)
+
+
+def time_out_after(steps, monkeypatch):
+    ticks = itertools.count()
+
+    def tick(self):
+        if next(ticks) >= steps:
+            raise OutOfTime
+
+    monkeypatch.setattr(Budget, "tick", tick)

@@ -10,6 +10,7 @@ import itertools
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -20,7 +21,7 @@ from normopt.basis.grid import quadrature
 from normopt.bounds.blocks import BlockProblem, after_loss, closed_form_bound
 from normopt.bounds.forms import Forms, least_values, linear_forms, ported
 from normopt.bounds.moments import h2_bounds, hinf_bounds
-from normopt.budget import Budget
+from normopt.budget import Budget, TooLargeError
 from normopt.controller.check import Check
 from normopt.sparsity.patterns import separate_parts
 from normopt.specs.goal import Norm
@@ -84,10 +85,9 @@ def attack(problem, norm, seed, starts=3):
         BlockProblem.of(task.plant, poor, separate_parts(problem.pattern)),
     )
     stages = (h2_bounds if norm == "h2" else hinf_bounds)(blocks, value, task.tol, task.budget)
-    bounds = [
-        bound.value
-        for bound in itertools.islice(stages, 2 if problem.ncon == 2 or (problem.ncon == 3 and seed % 3 == 0) else 1)
-    ]
+    bounds, count = [], 2 if problem.ncon == 2 or (problem.ncon == 3 and seed % 3 == 0) else 1
+    with suppress(TooLargeError):  # a poor controller can have very many poles
+        bounds.extend(bound.value for bound in itertools.islice(stages, count))
     if norm == "h2":
         bounds += [closed_form_bound(blocks, value, task.budget).value, random_multipliers_bound(blocks, value, rng)]
     return best.value, bounds

@@ -5,7 +5,6 @@ import scipy.sparse
 
 import normopt
 from normopt import Problem, synthesize
-from normopt.budget import Budget, OutOfTime
 from problems.plants import cascade, chain, five_by_five
 from tests.support import assert_sound, both_norms, five, s, seeds, slycot_norm
 
@@ -63,13 +62,7 @@ def test_inputs_are_left_alone():
 def test_whenever_time_runs_out_there_is_a_checked_design_or_an_error(monkeypatch, noise):
     problem, outcomes = Problem.disturbance_attenuation(*chain(3, False), noise=noise), set()
     for allowed in (0, 3, 8, 20, 35, 60):
-        ticks = iter(range(10**6))
-
-        def tick(self, ticks=ticks, allowed=allowed):
-            if next(ticks) >= allowed:
-                raise OutOfTime
-
-        monkeypatch.setattr(Budget, "tick", tick)
+        time_out_after(allowed, monkeypatch)
         try:
             design = synthesize(problem, "hinf", time_limit=1)
         except normopt.SolverError as error:

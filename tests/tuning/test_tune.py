@@ -7,7 +7,6 @@ import pytest
 
 import normopt
 from normopt import H2, L1, GainMask, Hinf, Problem, SteadyState, StepEnvelope, synthesize, tune
-from normopt.budget import Budget, OutOfTime
 from problems.plants import line
 from tests.support import (
     assert_admissible,
@@ -181,13 +180,7 @@ def test_the_result_is_no_worse_than_the_initial_controller(seed):
 def test_whenever_time_runs_out_there_is_a_checked_design_or_an_error(monkeypatch, form):
     outcomes = set()
     for allowed in (0, 5, 15, 30, 50, 80, 130):
-        ticks = iter(range(10**6))
-
-        def tick(self, ticks=ticks, allowed=allowed):
-            if next(ticks) >= allowed:
-                raise OutOfTime
-
-        monkeypatch.setattr(Budget, "tick", tick)
+        time_out_after(allowed, monkeypatch)
         try:
             design = tune(two_nodes(), "hinf", form, time_limit=1)
         except normopt.SolverError as error:
