@@ -6,7 +6,7 @@ import scipy.sparse
 import normopt
 from normopt import Problem, synthesize
 from problems.plants import cascade, chain, five_by_five
-from tests.support import assert_sound, both_norms, five, s, seeds, slycot_norm
+from tests.support import assert_sound, both_norms, five, s, seeds, slycot_norm, time_out_after
 
 
 @both_norms

@@ -19,6 +19,7 @@ from tests.support import (
     random_stable,
     seeds,
     slycot_norm,
+    time_out_after,
     two_nodes,
 )
 
