@@ -78,7 +78,12 @@ def block_bounds(task: Task, controller: Controller, value: float, optimized: bo
         if not optimized and norm == "h2":
             yield closed_form_bound(BlockProblem.of(task.plant, controller, parts), value, budget)
         elif optimized and is_affordable(task.plant, parts, norm):
-            problem = BlockProblem.of(task.plant, _shorter(task, norm, controller, value), parts)
+            centre = _shorter(task, norm, controller, value)
+            # The H2 bound starts from the centre's Gramian, which a pole at the stability boundary can spoil.
+            checked = task.checked(centre) if norm == "h2" else None
+            if checked and norm_under(task.plant, norm, centre) > checked.value * (1 + 1e-6):
+                return
+            problem = BlockProblem.of(task.plant, centre, parts)
             yield from (h2_bounds if norm == "h2" else hinf_bounds)(problem, value, task.tol, budget)
 
 

@@ -90,7 +90,8 @@ def attack(problem, norm, seed, starts=3):
         bounds.extend(bound.value for bound in itertools.islice(stages, count))
     if norm == "h2":
         bounds += [closed_form_bound(blocks, value, task.budget).value, random_multipliers_bound(blocks, value, rng)]
-    return best.value, bounds
+    checked = task.checked(best.controller)  # near the stability boundary, the search's own figure can be too low
+    return checked.value if checked else best.value, bounds
 
 
 def outcome(seed):
