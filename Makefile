@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-WORKED := sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal column_patterns column_pid beam_orders
+WORKED := sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal column_patterns column_pid beam_orders latency
 
 .PHONY: demo test lint results bench stress clean
 
@@ -23,6 +23,7 @@ results: .venv/.runtime
 bench: .venv/.runtime
 	$(BIN)/python -m problems.benchmarks.benchmark
 	$(BIN)/python -m problems.benchmarks.tuning
+	$(BIN)/python -m problems.benchmarks.delays
 
 stress: .venv/.runtime
 	$(BIN)/python -m problems.benchmarks.stress

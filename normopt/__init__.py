@@ -19,7 +19,14 @@ from normopt.files.problems import load_problem
 from normopt.paper.decoupled import decoupled_dcf
 from normopt.paper.factorization import DCF, dcf, feedback_map
 from normopt.paper.parametrization import SparseYoula, SparsityEquation, model_matching, sparse_youla
-from normopt.paper.structure import fixed_modes, is_quadratically_invariant, is_stabilizable, plant_pattern, qi_superset
+from normopt.paper.structure import (
+    fixed_modes,
+    is_quadratically_invariant,
+    is_stabilizable,
+    plant_delays,
+    plant_pattern,
+    qi_superset,
+)
 from normopt.problem import Problem
 from normopt.sparsity.patterns import block_pattern
 from normopt.specs.envelopes import SteadyState, StepEnvelope
@@ -76,6 +83,7 @@ __all__ = [
     "load_design",
     "load_problem",
     "model_matching",
+    "plant_delays",
     "plant_pattern",
     "plot",
     "qi_superset",

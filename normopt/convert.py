@@ -64,7 +64,7 @@ def timebase(**systems: Any) -> Timebase:
     return dt
 
 
-def real_array(value: Any, name: str) -> Array:
+def real_array(value: Any, name: str, infinite: bool = False) -> Array:
     """A read-only float copy of a number, nested list, array or sparse matrix."""
     if is_system(value):
         raise InvalidProblemError(f"{name} must be made of real numbers; got a {type(value).__name__}.")
@@ -76,8 +76,8 @@ def real_array(value: Any, name: str) -> Array:
         raise InvalidProblemError(f"{name} has complex entries. Only real systems and matrices are supported.")
     if array.dtype.kind not in "biufc":
         raise InvalidProblemError(f"{name} must be made of real numbers; got {type(value).__name__} ({array.dtype}).")
-    if not np.isfinite(array).all():
-        raise InvalidProblemError(f"{name} holds NaN or infinity. Check how it was computed.")
+    if (np.isnan(array) if infinite else ~np.isfinite(array)).any():
+        raise InvalidProblemError(f"{name} holds NaN{' or infinity' * (not infinite)}. Check how it was computed.")
     return frozen(array.real)
 
 

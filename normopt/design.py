@@ -43,12 +43,15 @@ class Station:
         The controls that it sets, the measurements that it reads, and the other stations' controls that it reads.
     filter : StateSpace
         The stable system from (measurements, upstream, controls) to controls. It reads its own output back.
+    delays : tuple of int
+        How many steps late each measurement arrives. The filter takes them as they arrive.
     """
 
     controls: tuple[int, ...]
     measurements: tuple[int, ...]
     upstream: tuple[int, ...]
     filter: ct.StateSpace = field(repr=False)
+    delays: tuple[int, ...] = ()
 
     @property
     def order(self) -> int:
@@ -57,7 +60,7 @@ class Station:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """A controller that was checked, on the user's plant, to stabilize it and to keep the pattern.
+    """A controller that was checked, on the user's plant, to stabilize it and to keep the pattern and the delays.
 
     Attributes
     ----------
@@ -135,11 +138,18 @@ class Design:
     @property
     def message(self) -> str:
         relation = "within" if self.gap <= self.tol else "above"
-        return f"The gap of {self.gap:.2g} is {relation} the tolerance of {self.tol:g}. {self.remarks}".strip()
+        joined = (
+            f"The sites of {listed(self.problem.names.u[k] for k in part.controls)} stay one station, because they "
+            f"share the controller's unstable poles at {listed(part.system.poles)}."
+            for part in self.measured.filters
+            if part.shared
+        )
+        gap = f"The gap of {self.gap:.2g} is {relation} the tolerance of {self.tol:g}."
+        return " ".join(filter(None, [gap, self.remarks, *joined]))
 
     @property
     def order(self) -> int:
-        """The number of states of the controller."""
+        """The number of states of the controller, with those of its delay lines."""
         return self.measured.K.order
 
     @cached_property
@@ -165,19 +175,19 @@ class Design:
     def stations(self) -> tuple[Station, ...]:
         names, found = self.problem.names, []
         signals = distinct(names.y + names.u)
-        for part in self.measured.filters:
+        for part in self.measured.stations:
             inputs, outputs = [signals[k] for k in part.inputs(len(names.y))], [names.u[k] for k in part.controls]
             indices = (tuple(map(int, group)) for group in (part.controls, part.measurements, part.upstream))
             controls, measurements, upstream = indices
             system = to_control(part.system, self.problem.dt, inputs, outputs)
-            found.append(Station(controls, measurements, upstream, system))
+            found.append(Station(controls, measurements, upstream, system, tuple(map(int, part.lags))))
         return tuple(found)
 
     def __repr__(self) -> str:
         return f"<Design: {self.goal.label} {self.norm:.6g}, {self.status}, gap {self.gap:.1e}, order {self.order}>"
 
     def __str__(self) -> str:
-        names, filters = self.problem.names, self.measured.filters
+        names, filters = self.problem.names, self.measured.stations
         lines = [
             f"{self.goal.label} {self.norm:.6g}, lower bound {self.lower_bound:.6g}: {self.status}",
             self.message,
@@ -189,7 +199,7 @@ class Design:
             f"Controller of order {self.order} in {len(filters)} station{'' if len(filters) == 1 else 's'}",
         ]
         for part in filters[:10]:
-            reads = [names.y[k] for k in part.measurements] + [names.u[k] for k in part.upstream]
+            reads = part.readings(names.y) + [names.u[k] for k in part.upstream]
             lines.append(
                 f"  {listed(names.u[k] for k in part.controls)}: order {part.system.order}, reads {listed(reads)}"
             )
@@ -220,14 +230,14 @@ class Design:
 
     @guarded
     def reduce(self, order: int | None = None, *, tol: float | None = None, max_speed: float | None = None) -> Design:
-        """A design with fewer states, checked like this one. It keeps the pattern and any constraints.
+        """A design with fewer states, checked like this one. It keeps the pattern, the delays and any constraints.
 
         States are cut, and what is left is tuned again if that is small enough.
 
         Parameters
         ----------
         order : int, optional
-            The most states that the controller may have, over all stations.
+            The most states that the controller may have, over all stations and delay lines.
         tol : float, optional
             The relative loss in norm to accept; the order is then as low as can be found. With both arguments both
             must hold, and with neither, `tol` is this design's own.

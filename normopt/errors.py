@@ -22,17 +22,21 @@ class InvalidProblemError(NormoptError, ValueError):
 
 
 class NotQuadraticallyInvariantError(NormoptError):
-    """The pattern is not quadratically invariant (QI) under the plant, so the problem is not convex.
+    """The pattern or the delays are not quadratically invariant (QI) under the plant, so the problem is not convex.
 
     Attributes
     ----------
     superset : ndarray of bool
         The smallest QI pattern that contains the given one.
+    delays : ndarray
+        The longest QI delays that exceed none of the given ones: infinite outside `superset`. In continuous time
+        they are zero within it.
     """
 
-    def __init__(self, message: str, superset: ArrayLike = ()) -> None:
+    def __init__(self, message: str, superset: ArrayLike = (), delays: ArrayLike | None = None) -> None:
         super().__init__(message)
         self.superset: NDArray[np.bool_] = np.array(superset, dtype=bool)
+        self.delays: NDArray[Any] = np.array(np.where(self.superset, 0, np.inf) if delays is None else delays, float)
 
 
 class NotStabilizableError(NormoptError):

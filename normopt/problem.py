@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import control as ct
 import numpy as np
+from numpy.typing import ArrayLike
 
 from normopt.convert import (
     PatternLike,
@@ -24,6 +25,7 @@ from normopt.errors import InvalidProblemError
 from normopt.lti.arrays import Array, frozen, selectors
 from normopt.lti.plant import Plant
 from normopt.lti.system import System, diagonal
+from normopt.sparsity.delays import read_delays
 from normopt.sparsity.patterns import read_pattern
 
 
@@ -56,23 +58,32 @@ class Problem:
         The last `nmeas` outputs are the measurements, and the last `ncon` inputs the controls.
     pattern : array_like of shape (ncon, nmeas), optional
         ``pattern[i][j]`` says whether control i may use measurement j. None allows all.
+    delays : number or array_like of shape (ncon, nmeas), optional
+        Control i may use measurement j only after ``delays[i][j]`` steps. ``inf`` removes a link. Discrete time only.
 
     Attributes
     ----------
     P, G : StateSpace
         The generalized plant without its hidden modes, and ``-P22``, around which K is negative feedback.
     pattern : ndarray of bool
+        The links: those of the given pattern whose delay is finite.
+    delays : ndarray
+        As given, and zero by default.
     nmeas, ncon : int
     dt : float, bool or None
     """
 
-    __slots__ = ("dt", "names", "pattern", "plant")
+    __slots__ = ("allowed", "delays", "dt", "names", "pattern", "plant")
     plant: Plant
     names: Names
+    allowed: Array  # the pattern as it was given
+    delays: Array
     pattern: Array
     dt: Timebase
 
-    def __init__(self, P: SystemLike, nmeas: int, ncon: int, pattern: PatternLike = None) -> None:
+    def __init__(
+        self, P: SystemLike, nmeas: int, ncon: int, pattern: PatternLike = None, *, delays: ArrayLike | None = None
+    ) -> None:
         dt = timebase(P=P)
         system = read_system(P, "P", dt)
         nmeas, ncon = whole_number(nmeas, "nmeas"), whole_number(ncon, "ncon")
@@ -86,15 +97,16 @@ class Problem:
         if (len(outputs), len(inputs)) != system.shape:
             raise InvalidProblemError("Two inputs or two outputs of P have the same name. Give each its own.")
         names = Names(inputs[:-ncon], inputs[-ncon:], outputs[:-nmeas], outputs[-nmeas:])
-        pattern = read_pattern(pattern, ncon, nmeas)
-        self.__setstate__((Plant(without_hidden_modes(system, "P"), nmeas, ncon), pattern, dt, names))
+        pattern, delays = read_pattern(pattern, ncon, nmeas), read_delays(delays, ncon, nmeas, dt)
+        self.__setstate__((Plant(without_hidden_modes(system, "P"), nmeas, ncon), pattern, dt, names, delays))
 
-    def __getstate__(self) -> tuple[Plant, Array, Timebase, Names]:
-        return self.plant, self.pattern, self.dt, self.names
+    def __getstate__(self) -> tuple[Plant, Array, Timebase, Names, Array]:
+        return self.plant, self.allowed, self.dt, self.names, self.delays
 
-    def __setstate__(self, state: tuple[Plant, Array, Timebase, Names]) -> None:
-        plant, pattern, dt, names = state
-        for name, value in {"plant": plant, "pattern": frozen(pattern, bool), "dt": dt, "names": names}.items():
+    def __setstate__(self, state: tuple[Plant, Array, Timebase, Names, Array]) -> None:
+        plant, allowed, dt, names, delays = state
+        links = {"allowed": frozen(allowed, bool), "pattern": frozen(allowed & np.isfinite(delays), bool)}
+        for name, value in {"plant": plant, "dt": dt, "names": names, "delays": frozen(delays), **links}.items():
             object.__setattr__(self, name, value)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -104,10 +116,10 @@ class Problem:
         self.__setattr__(name, None)
 
     def __repr__(self) -> str:
-        plant = self.plant
+        plant, late = self.plant, f" with delays up to {self.lags.max()}" * bool(self.lags.any())
         return (
             f"<Problem: {plant.system.order} states, {self.ncon} controls, {self.nmeas} measurements, "
-            f"{self.pattern.sum()} of {self.pattern.size} links, closed loop {plant.nz}x{plant.nw}, dt={self.dt}>"
+            f"{self.pattern.sum()} of {self.pattern.size} links{late}, closed loop {plant.nz}x{plant.nw}, dt={self.dt}>"
         )
 
     @property
@@ -119,6 +131,16 @@ class Problem:
         return self.plant.ncon
 
     @property
+    def waits(self) -> Array:
+        """The delays, with infinity where there is no link."""
+        return np.where(self.pattern, self.delays, np.inf)
+
+    @property
+    def lags(self) -> Array:
+        """The delays as integers, with zero where there is no link. The cap is far past any memory."""
+        return np.minimum(np.where(self.pattern, self.delays, 0), 2**40).astype(int)
+
+    @property
     def P(self) -> ct.StateSpace:
         names = self.names
         return to_control(self.plant.system, self.dt, distinct(names.w + names.u), distinct(names.z + names.y))
@@ -128,11 +150,15 @@ class Problem:
         return to_control(self.plant.G, self.dt, self.names.u, self.names.y)
 
     def with_pattern(self, pattern: PatternLike) -> Problem:
-        """The same plant under another pattern."""
-        return assembled(self.plant, pattern, self.dt, self.names)
+        """The same plant and delays under another pattern."""
+        return assembled(self.plant, pattern, self.dt, self.names, self.delays)
+
+    def with_delays(self, delays: ArrayLike | None) -> Problem:
+        """The same plant and pattern under other delays."""
+        return assembled(self.plant, self.allowed, self.dt, self.names, delays)
 
     @staticmethod
-    def closed_loop(G: SystemLike, pattern: PatternLike = None) -> Problem:
+    def closed_loop(G: SystemLike, pattern: PatternLike = None, *, delays: ArrayLike | None = None) -> Problem:
         """Minimize H(G, K): the map from (a, b) to (y, u) in ``y = a - G u``, ``u = b + K y``.
 
         In continuous time this map has an identity feedthrough, so only its H-infinity norm is finite.
@@ -143,11 +169,16 @@ class Problem:
         a, b, control = selectors(m, p, p)
         system = _around(plant, b + control, [(-1, a), (0, b + control), (-1, a)])
         names = Names(_numbered("a", m) + _numbered("b", p), u, distinct(y + u), y)
-        return assembled(Plant(system, m, p), pattern, dt, names)
+        return assembled(Plant(system, m, p), pattern, dt, names, delays)
 
     @staticmethod
     def disturbance_attenuation(
-        G: SystemLike, pattern: PatternLike = None, *, control_weight: WeightLike = 1, noise: WeightLike = 1
+        G: SystemLike,
+        pattern: PatternLike = None,
+        *,
+        control_weight: WeightLike = 1,
+        noise: WeightLike = 1,
+        delays: ArrayLike | None = None,
     ) -> Problem:
         """Minimize the map from (d, n) to (y, control_weight u) in ``y = G (u + d)``, ``u = K (noise n - y)``.
 
@@ -164,7 +195,7 @@ class Problem:
         system = diagonal([outputs, effort, outputs]) @ core @ diagonal([inputs, sensor, inputs])
         efforts = u if effort.shape[0] == p else _numbered("effort", effort.shape[0])
         names = Names(_numbered("d", p) + _numbered("n", sensor.shape[1]), u, distinct(y + efforts), y)
-        return assembled(Plant(system, m, p), pattern, dt, names)
+        return assembled(Plant(system, m, p), pattern, dt, names, delays)
 
     @staticmethod
     def mixed_sensitivity(
@@ -174,6 +205,7 @@ class Problem:
         w1: WeightLike | None = None,
         w2: WeightLike | None = None,
         w3: WeightLike | None = None,
+        delays: ArrayLike | None = None,
     ) -> Problem:
         """Minimize ``[w1 S; w2 K S; w3 T]``, with ``S = (I + G K)^-1`` and ``T = I - S``, as `control.mixsyn` does.
 
@@ -191,13 +223,14 @@ class Problem:
         core = _around(plant, control, [*(rows[k][1] for k in weights), (-1, r)])
         system = diagonal([*weights.values(), System.static(np.eye(m), plant.discrete)]) @ core
         z = tuple(name for k, weight in weights.items() for name in _numbered(f"z{k}", weight.shape[0]))
-        return assembled(Plant(system, m, p), pattern, dt, Names(_numbered("r", m), u, z, y))
+        return assembled(Plant(system, m, p), pattern, dt, Names(_numbered("r", m), u, z, y), delays)
 
 
-def assembled(plant: Plant, pattern: PatternLike, dt: Timebase, names: Names) -> Problem:
+def assembled(plant: Plant, pattern: PatternLike, dt: Timebase, names: Names, delays: ArrayLike | None) -> Problem:
     """A problem from a plant that is already on arrays."""
     problem = object.__new__(Problem)
-    problem.__setstate__((plant, read_pattern(pattern, plant.ncon, plant.nmeas), dt, names))
+    shape = plant.ncon, plant.nmeas
+    problem.__setstate__((plant, read_pattern(pattern, *shape), dt, names, read_delays(delays, *shape, dt)))
     return problem
 
 

@@ -112,6 +112,11 @@ def line(nodes):
     return ct.ss(A, np.eye(nodes), np.eye(nodes), 0, True), np.eye(nodes, dtype=bool)
 
 
+def hops(nodes):
+    """The delays on a line of nodes when news takes one step a hop."""
+    return abs(np.subtract.outer(np.arange(nodes), np.arange(nodes)))
+
+
 def neighbours(rng, discrete, stations, coupling):
     """Random subsystems of one or two states, each with its own loop, that all push on each other so hard."""
     owners = np.repeat(np.arange(stations), rng.integers(1, 3, stations))

@@ -102,10 +102,19 @@ def assert_admissible(G, K, pattern, decay=0.0):
     assert not (wiring(K) & ~np.asarray(pattern, dtype=bool)).any()
 
 
+def assert_late_enough(K, delays):
+    """No chain of non-zero entries is shorter than its link's delay."""
+    chains, reach = abs(K.D), abs(K.B)
+    for k in range(int(delays[np.isfinite(delays)].max(initial=0))):
+        assert not chains[delays > k].any()
+        chains, reach = abs(K.C) @ reach, abs(K.A) @ reach
+
+
 def assert_sound(design, norm, rel=1e-6):
     """The design stabilizes, keeps its pattern, and has the norm that it reports."""
     problem, K = design.problem, design.controller
     assert_admissible(problem.G, K, problem.pattern)
+    assert_late_enough(K, problem.delays)
     assert design.norm == pytest.approx(slycot_norm(problem.P.lft(K, problem.ncon, problem.nmeas), norm), rel=rel)
     assert 0 <= design.lower_bound <= design.norm
 

@@ -129,3 +129,12 @@ def stable_poles(basis: Basis, discrete: bool) -> Array:
         region = "inside the unit circle" if discrete else "in the open left half-plane"
         raise InvalidProblemError(f"The basis pole {listed(bad)} is not stable. Every pole must lie {region}.")
     return poles
+
+
+def with_taps(basis: Basis, taps: int) -> Basis:
+    """The basis with its zero poles first, and with enough of them that so many taps are functions of their own."""
+    poles = basis.poles
+    if len(poles) >= taps - 1 and not poles[: max(taps - 1, 0)].any():
+        return basis
+    others = poles[poles != 0]
+    return Ritz(np.append(np.zeros(max(taps - 1, len(poles) - len(others))), others)) if len(others) else FIR(taps)

@@ -70,7 +70,7 @@ def dual_bound(
     grid = circle.grid(longer, spanning, matching.poles)
     at, samples = grid.frequencies, matching.sampled(*grid, budget)
     E = samples.closed_loop(Q.response(at))
-    projection, best = LeastSquares(samples, circle.functions(moving, at), matching.mask, budget), 0.0
+    projection, best = matching.squares(samples, circle.functions(moving, at), budget), 0.0
     for poles in (Q.poles, longer):
         guess = smoothed(dual, circle.functions(poles, frequencies), circle.functions(poles, at))
         Psi = annihilator(guess, projection, circle.functions(spanning, at))

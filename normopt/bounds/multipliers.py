@@ -27,7 +27,6 @@ from normopt.lti.domain import boundary_points
 from normopt.lti.riccati import optimal_gain, with_feedback
 from normopt.lti.simulation import pulse_blocks
 from normopt.lti.singular import Defect
-from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.matching import ModelMatching
 from normopt.solvers.samples import Samples, combine, moments
 from normopt.specs.channel import Channel
@@ -132,7 +131,7 @@ class _Pairing:
         self.density = 2 * circle.scale / (circle.scale**2 + self.at**2) if self.in_time else np.ones(len(self.at))
         self.weights, self.Q = weights / self.density, Q.response(self.at)
         self.own = sampler(anchor.term.channel, self.at, self.weights)
-        self.projection = LeastSquares(self.own, self._functions(moving), matching.mask, budget)
+        self.projection = matching.squares(self.own, self._functions(moving), budget)
 
     def _functions(self, poles: Array) -> Array:
         return sample(poles, self.at, False)[:, 1:] if self.in_time else self.circle.functions(poles, self.at)

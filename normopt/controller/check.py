@@ -10,10 +10,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from normopt.controller.filters import Filter, connected
+from normopt.controller.sites import as_stations
 from normopt.lti.arrays import Array
 from normopt.lti.domain import to_half_plane
 from normopt.lti.plant import Plant, loop_inverse
 from normopt.lti.system import System
+from normopt.lti.taps import latency
 from normopt.problem import Problem
 from normopt.specs.goal import Goal
 from normopt.specs.opinion import SMALL_LOOP
@@ -37,6 +39,10 @@ class Measured:
     def speed(self) -> float:
         """The size of the controller's fastest pole."""
         return float(abs(self.K.poles).max(initial=0))
+
+    @property
+    def stations(self) -> list[Filter]:
+        return as_stations(self.filters)
 
     @property
     def worst(self) -> Measured:
@@ -95,12 +101,15 @@ class Check:
         return Measured(self, tuple(filters), K, loop, value) if np.isfinite(value) else None
 
     def passed(self, design: Measured | None) -> Measured | None:
-        """The rest of the check: the wiring, the speed, the stability of each filter, and the second opinion."""
+        """The rest of the check: wiring, delays, speed, the stability of each filter, and the second opinion."""
         if self.others and design is not None:
             return self._worst(check.passed(model) for check, model in zip(self.each, design.models, strict=True))
         if design is None or (design.K.wiring() & ~self.problem.pattern).any():
             return None
-        if not all(part.system.is_stable() for part in design.filters):
+        lags = self.problem.lags
+        if lags.any() and (latency(design.K, lags.max()) < lags).any():
+            return None
+        if not all(part.shared or part.system.is_stable() for part in design.filters):
             return None
         if np.isfinite(self.max_speed) and design.speed > self.max_speed:
             return None

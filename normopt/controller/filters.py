@@ -1,7 +1,8 @@
 """The controller as one stable filter for each station.
 
 A filter reads only the measurements that its station may use, the controls of stations upstream, and its own. So the
-controller has exact zeros, and keeps them under any reduction of the filters.
+controller has exact zeros, and keeps them under any reduction of the filters. Likewise it gets its measurements
+through delay lines, which are no part of it.
 """
 
 from __future__ import annotations
@@ -16,16 +17,36 @@ from normopt.lti.plant import Plant, fed_back, with_injection
 from normopt.lti.riccati import stabilizing_gain
 from normopt.lti.scaling import Units, state_scaling, time_scale, with_state_scaling
 from normopt.lti.system import System, placed
+from normopt.lti.taps import delay_lines
 
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """A stable system from (measurements, upstream controls, own controls) to a station's own controls."""
+    """A stable system from (measurements, upstream controls, own controls) to a station's own controls.
+
+    A `shared` one is the exception: it holds unstable modes that several sites have in common, and adds to their
+    controls. Neither it nor those sites read the controls back.
+    """
 
     controls: Array
     measurements: Array
     upstream: Array
     system: System
+    delays: Array | None = None  # how late the measurements reach it
+    shared: bool = False
+
+    @property
+    def lags(self) -> Array:
+        return np.zeros(len(self.measurements), dtype=int) if self.delays is None else self.delays
+
+    def readings(self, names: Sequence[str]) -> list[str]:
+        """Its measurements by name, each with any delay."""
+        return [names[j] + f" ({lag} late)" * bool(lag) for j, lag in zip(self.measurements, self.lags, strict=True)]
+
+    def delaying(self) -> System:
+        """From its inputs as they arise to its inputs as they arrive."""
+        count = self.system.shape[1]
+        return delay_lines(np.arange(count), np.pad(self.lags, (0, count - len(self.lags))), count)
 
     def inputs(self, nmeas: int) -> Array:
         """Where its inputs stand in the stack (y, u)."""
@@ -51,12 +72,25 @@ def stable_form(K: System) -> System:
     return with_injection(K, H)
 
 
-def stacked(filters: Sequence[Filter], plant: Plant) -> System:
-    """All filters as one system from (y, u) to u."""
-    parts = [(part.system, part.controls, part.inputs(plant.nmeas)) for part in filters]
-    return placed(parts, (plant.ncon, plant.nmeas + plant.ncon), plant.discrete)
+def stacked(filters: Sequence[Filter], p: int, m: int, discrete: bool) -> System:
+    """All filters as one system from (y, u) to u. They share one delay line for each measurement."""
+    if not any(part.lags.any() for part in filters):
+        return placed([(part.system, part.controls, part.inputs(m)) for part in filters], (p, m + p), discrete)
+    sources = np.concatenate([part.inputs(m) for part in filters])
+    lags = np.concatenate([np.pad(part.lags, (0, len(part.upstream) + len(part.controls))) for part in filters])
+    own = np.split(np.arange(len(lags)), np.cumsum([part.system.shape[1] for part in filters])[:-1])
+    parts = [(part.system, part.controls, inputs) for part, inputs in zip(filters, own, strict=True)]
+    return placed(parts, (p, len(lags)), discrete) @ delay_lines(sources, lags, m + p)
+
+
+def line_states(filters: Sequence[Filter], m: int) -> int:
+    """The states that `stacked` adds."""
+    lengths = np.zeros(m, dtype=int)
+    for part in filters:
+        np.maximum.at(lengths, part.measurements, part.lags)
+    return int(lengths.sum())
 
 
 def connected(filters: Sequence[Filter], plant: Plant) -> System:
     """The controller that the filters make when their controls are fed back."""
-    return fed_back(stacked(filters, plant))
+    return fed_back(stacked(filters, plant.ncon, plant.nmeas, plant.discrete))

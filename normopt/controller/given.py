@@ -8,12 +8,14 @@ import numpy as np
 
 from normopt.controller.check import Check, Measured
 from normopt.controller.filters import Filter, stable_form
+from normopt.controller.sites import in_sites
 from normopt.lti.arrays import Array
 from normopt.lti.graphs import product, reached
 from normopt.lti.plant import with_injection
 from normopt.lti.realization import minimal
 from normopt.lti.riccati import stabilizing_gain
 from normopt.lti.system import System
+from normopt.sparsity.delays import early_links
 from normopt.sparsity.patterns import forbidden_links, station_wirings
 
 
@@ -21,6 +23,8 @@ def admitted(check: Check, K: System) -> Measured | None:
     """K, in the user's units, as it passes the check: in stations if that costs no states, and otherwise whole."""
     if len(forbidden_links(K, check.problem.pattern)):
         return None
+    if (lags := check.problem.lags).any():
+        return None if len(early_links(K, lags)) else _with_delays(check, K)
     found = []
     for arrange in (_in_stations, _as_one):
         with suppress(np.linalg.LinAlgError):  # an unstable mode is hidden from the controls that may stabilize it
@@ -28,6 +32,14 @@ def admitted(check: Check, K: System) -> Measured | None:
         if found and found[0] and found[0].K.order <= K.order:
             break
     return min(filter(None, found), key=lambda design: design.K.order, default=None)
+
+
+def _with_delays(check: Check, K: System) -> Measured | None:
+    with suppress(np.linalg.LinAlgError):
+        sites = in_sites(K, check.problem.pattern, check.problem.lags)
+        short = [part if part.shared else part.using(minimal(part.system, strict=True)) for part in sites]
+        return check.passed(check.measured(short))
+    return None
 
 
 def _in_stations(K: System, pattern: Array) -> list[Filter]:

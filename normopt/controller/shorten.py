@@ -16,7 +16,7 @@ import numpy as np
 from normopt.budget import Budget
 from normopt.controller.calm import slowed, without_fast
 from normopt.controller.check import Check, Measured
-from normopt.controller.filters import Filter, connected, stacked
+from normopt.controller.filters import Filter, connected, line_states, stacked
 from normopt.lti.arrays import Array, size, two_by_two
 from normopt.lti.plant import Plant
 from normopt.lti.realization import minimal
@@ -66,15 +66,21 @@ class Shortener:
     def __init__(self, check: Check, units: Units, filters: Iterable[Filter], budget: Budget) -> None:
         self.check, self.units, self.budget = check, units, budget
         self.whole: list[Filter] | None = []
+        self.shared: list[Filter] = []  # these are never cut
         parts, states = [], 0
         for part in filters:
             budget.tick()
+            if part.shared:
+                self.shared.append(part)
+                continue
             part = part.using(part.system.pruned())
             form = balanced(part.system)
             parts.append((part.using(form.system), form))
             states += part.system.order
             self.whole = [*self.whole, part] if self.whole is not None and states <= _KEPT_WHOLE else None
         self.plain = Ranking(parts, Balanced.matched if check.goal.steady else Balanced.truncated)
+        lines = line_states([*(part for part, _ in parts), *self.shared], check.problem.nmeas)
+        self.uncut = lines + sum(part.system.order for part in self.shared)
 
     @staticmethod
     def of(design: Measured, budget: Budget) -> Shortener:
@@ -89,9 +95,9 @@ class Shortener:
 
     def _measure(self, filters: Sequence[Filter], limit: float) -> Measured | None:
         self.budget.tick()
-        order = self.check.problem.plant.system.order + sum(part.system.order for part in filters)
+        order = self.check.problem.plant.system.order + sum(part.system.order for part in filters) + self.uncut
         self.budget.reserve(120.0 * order**2, "Checking the closed loop")
-        design = self.check.measured([part.in_units(self.units) for part in filters], limit)
+        design = self.check.measured([part.in_units(self.units) for part in (*filters, *self.shared)], limit)
         if np.isinf(self.check.max_speed) or design is None or design.speed <= self.check.max_speed:
             return design
         return min(self._calmer(design, self.check.max_speed, limit), key=lambda other: other.value, default=None)
@@ -174,13 +180,13 @@ class Shortener:
             if best is None:
                 best = self._smallest(ranking, limit, guess)
             else:
-                best = self._descend(ranking, best.K.order, limit) or best
+                best = self._descend(ranking, best.K.order - self.uncut, limit) or best
         return best and self.calmed(best, limit)
 
     def at_order(self, order: int) -> Measured | None:
         """The best checked design found with at most `order` states."""
         rankings, found = [self.plain, *self._alternatives()], []
-        top = min(order, len(self.plain.values))
+        top = min(order - self.uncut, len(self.plain.values))
         # Fewer states are sometimes better, or stable where `order` states are not.
         for tried, count in enumerate(range(top, max(top - 12, -1), -1)):
             found += [design for ranking in rankings if (design := self._trial(ranking, count, np.inf))]
@@ -228,7 +234,10 @@ class Shortener:
     def _alternatives(self) -> Iterator[Ranking]:
         yield Ranking(self.plain.parts, Balanced.residualized)
         filters = self.plain.filters(self.plain.count_above(1e-8))
-        if sum(part.system.order for part in filters) + self.check.problem.plant.system.order > _WEIGHTED_ORDER:
+        if (
+            sum(part.system.order for part in filters) + self.uncut + self.check.problem.plant.system.order
+            > _WEIGHTED_ORDER
+        ):
             return
         try:
             weighted = self._weighted(filters)
@@ -240,7 +249,7 @@ class Shortener:
         """Each filter balanced between the signals that really reach it and its real effect on z."""
         plant = self.units.applied(self.check.problem.plant)
         loop, nz, nw = (
-            _tapped(plant).close(stacked(filters, plant)),
+            _tapped(plant).close(stacked([*filters, *self.shared], plant.ncon, plant.nmeas, plant.discrete)),
             plant.nz,
             plant.nw,
         )
@@ -250,7 +259,7 @@ class Shortener:
         for part in filters:
             self.budget.tick()
             before, after = loop[nz + part.inputs(plant.nmeas), :nw], loop[:nz, nw + part.controls]
-            parts.append((part, balanced(part.system, before, after)))
+            parts.append((part, balanced(part.system, part.delaying() @ before if part.lags.any() else before, after)))
         return parts
 
 

@@ -88,14 +88,15 @@ def opened(path: Path, keys: list[str]) -> Iterator[Checkpoint]:
 
 def _error_text(error: BaseException) -> str:
     details: dict[str, Any] = {}
+    more: dict[str, Any] = {}  # a reader that does not know these passes over them
     if isinstance(error, errors.NotQuadraticallyInvariantError):
-        details = {"superset": error.superset.tolist()}
+        details, more = {"superset": error.superset.tolist()}, {"delays": error.delays.tolist()}
     elif isinstance(error, errors.NotStabilizableError):
         details = {"fixed_modes": [[mode.real, mode.imag] for mode in map(complex, error.fixed_modes)]}
     elif isinstance(error, errors.InfeasibleError):
         details = {"constraints": error.constraints, "proven": error.proven, "lower_bound": error.lower_bound}
     bases = [kind.__name__ for kind in type(error).__mro__ if _known(kind.__name__) is kind]
-    return json.dumps({"type": type(error).__name__, "bases": bases, "message": str(error), "details": details})
+    return json.dumps({"type": type(error).__name__, "bases": bases, "message": str(error), "details": details} | more)
 
 
 def _known(name: str) -> type[Exception] | None:
@@ -108,6 +109,7 @@ def _error_from(text: str, source: str) -> Exception:
     try:
         saved = json.loads(text)
         details, message = saved["details"], saved["message"]
+        details |= {"delays": saved["delays"]} if "delays" in saved else {}
         if "fixed_modes" in details:
             details["fixed_modes"] = np.real_if_close(np.reshape(details["fixed_modes"], (-1, 2)) @ [1, 1j], tol=1e-300)
         for kind in filter(None, map(_known, saved["bases"])):

@@ -16,7 +16,7 @@ from normopt.files import containers
 from normopt.files.schema import FailedCheck, design_from, design_tree, migrated
 from normopt.lti.arrays import Array, frozen
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 HEADER, _DATA, _VERSION = "normopt_header", "normopt_data", "format_version"
 
 
@@ -65,6 +65,7 @@ def packed(design: Design) -> dict[str, Any]:
     return {
         **{"A": K.A, "B": K.B, "C": K.C, "D": K.D, "Ts": -1.0 if dt is True else float(dt or 0)},
         "pattern": design.problem.pattern,
+        "delays": design.problem.delays,
         "closed_loop_norm": design.norm,
         "lower_bound": design.lower_bound,
         _VERSION: float(FORMAT_VERSION),
@@ -103,6 +104,9 @@ def unpacked(variables: dict[str, Any], source: str, limit: float = MEMORY_LIMIT
         tree = migrated(tree, version)
         order = max(len(own["problem"]["P"]["A"]) for own in (tree, *tree["others"])) + sum(
             len(part["filter"]["A"]) for part in tree["stations"]
+        )
+        order += len(tree["problem"]["y"]) * max(
+            (lag for part in tree["stations"] for lag in part["delays"]), default=0
         )
         containers.require_room(8 * order**2, f"The closed loop of {source}", limit)
         with one_thread(order < 500):

@@ -17,7 +17,7 @@ from normopt.files.containers import Opaque
 from normopt.lti.arrays import Array, two_by_two
 from normopt.problem import Problem
 
-_SETTINGS = ("Ts", "dt", "pattern", "nmeas", "ncon")
+_SETTINGS = ("Ts", "dt", "pattern", "delays", "nmeas", "ncon")
 _NAMES = ("A", "B1", "B2", "B", "C1", "C2", "C", "D11", "D12", "D21", "D22", "D", *_SETTINGS)
 _SYNONYMS = ({"Ts", "dt"}, {"B", "B2"}, {"C", "C2"})
 
@@ -43,7 +43,7 @@ def load_problem(
     memory_limit : float
         Bytes that the file's content may take.
     **given
-        Any of the matrices, `Ts` or `dt`, `pattern`, `nmeas` and `ncon`. They take the place of the file's.
+        Any of the matrices, `Ts` or `dt`, `pattern`, `delays`, `nmeas` and `ncon`. They take the place of the file's.
 
     Raises
     ------
@@ -56,10 +56,14 @@ def load_problem(
         variables = containers.read(stream, path.name, limit)
     given = _named(given, "the call")
     if designs.HEADER in variables:
-        if set(given) - {"pattern"}:
-            raise InvalidProblemError(f"{path.name} is a saved design. Of its problem, only pattern= can be changed.")
+        if set(given) - {"pattern", "delays"}:
+            raise InvalidProblemError(
+                f"{path.name} is a saved design. Of its problem, only pattern= and delays= can be changed."
+            )
         problem = designs.unpacked(variables, path.name, limit).problem
-        return problem.with_pattern(given["pattern"]) if given else problem
+        return problem.with_pattern(given.get("pattern", problem.allowed)).with_delays(
+            given.get("delays", problem.delays)
+        )
     scope = _scope(variables, path.name, struct)
     replaced = set(given).union(*(names for names in _SYNONYMS if names & set(given)))
     found = {key: value for key, value in _named(scope, path.name).items() if key not in replaced} | given
@@ -119,7 +123,8 @@ class _Reader:
                     raise InvalidProblemError(f"The matrices of {self.source} make {name} {count}. Leave {name} out.")
         P = ct.ss(A, B, C, self.feedthrough(D, len(C), B.shape[1], nmeas, ncon), self.timebase())
         pattern = None if self.found.get("pattern") is None else self.array("pattern")
-        return Problem(P, nmeas, ncon, pattern)
+        delays = np.zeros(0) if self.found.get("delays") is None else self.array("delays", infinite=True)
+        return Problem(P, nmeas, ncon, pattern, delays=delays if delays.size > 1 else delays.sum())
 
     def feedthrough(self, whole: Array | None, rows: int, columns: int, nmeas: int, ncon: int) -> Array:
         """Blocks that are named take their place in the whole D, if there is one."""
@@ -143,12 +148,12 @@ class _Reader:
             f"Pass {names[0]}= to load_problem{whole}."
         )
 
-    def array(self, name: str) -> Array:
+    def array(self, name: str, infinite: bool = False) -> Array:
         value, label = self.found[name], f"{name} of {self.source}"
         if isinstance(value, Opaque):
             raise InvalidProblemError(f"{label} {value.complaint}.")
         containers.require_room(8 * math.prod(getattr(value, "shape", ())), label, self.limit)
-        return real_array(value, label)
+        return real_array(value, label, infinite)
 
     def has_shape(self, name: str, *shape: int) -> bool:
         return name in self.found and self.array(name).shape == shape

@@ -62,6 +62,8 @@ def design_tree(design: Design) -> Tree:
                 "controls": part.controls.tolist(),
                 "measurements": part.measurements.tolist(),
                 "upstream": part.upstream.tolist(),
+                "delays": part.lags.tolist(),
+                "shared": part.shared,
                 "filter": _system_tree(part.system),
             }
             for part in design.measured.filters
@@ -71,8 +73,13 @@ def design_tree(design: Design) -> Tree:
 
 def migrated(tree: Tree, version: float) -> Tree:
     """The tree of an earlier format, in the present one."""
-    added: Tree = {"others": [], "max_speed": None, "decay": 0.0, "model_bounds": [], "parameters": []}
-    return tree | added | {"goal": tree["goal"] | {"binding": True}} if version < 2 else tree
+    if version < 2:
+        added: Tree = {"others": [], "max_speed": None, "decay": 0.0, "model_bounds": [], "parameters": []}
+        tree = tree | added | {"goal": tree["goal"] | {"binding": True}}
+    if version < 3:
+        for part in tree["stations"]:
+            part |= {"delays": [0] * len(part["measurements"]), "shared": False}
+    return tree
 
 
 def design_from(tree: Tree) -> Design:
@@ -81,8 +88,11 @@ def design_from(tree: Tree) -> Design:
     dt, Q, filters = problems[0].dt, tree["Q"], []
     first, *others = zip(problems, (_goal(own["goal"], dt) for own in (tree, *tree["others"])), strict=True)
     for part in tree["stations"]:
-        controls, reads, upstream = (np.array(part[key], int) for key in ("controls", "measurements", "upstream"))
-        filters.append(Filter(controls, reads, upstream, _system(part["filter"], dt)))
+        keys = "controls", "measurements", "upstream", "delays"
+        controls, reads, upstream, lags = (np.array(part[key], int) for key in keys)
+        if lags.shape != reads.shape or (lags < 0).any() or (lags.any() and not dt):
+            raise ValueError("a station's delays are malformed")
+        filters.append(Filter(controls, reads, upstream, _system(part["filter"], dt), lags, bool(part["shared"])))
     check = Check(*first, float(tree["max_speed"] or np.inf), float(tree["decay"]), tuple(others))
     found = _checked(check, filters, float(tree["norm"]))
     if not 0 <= tree["lower_bound"] <= found.value:
@@ -111,7 +121,7 @@ def _checked(check: Check, filters: list[Filter], norm: float) -> Measured:
         check.with_goals(lenient), max_speed=check.max_speed * (1 + _SAME_NORM), decay=check.decay * (1 - _SAME_NORM)
     )
     if (found := again.passed(again.measured(filters))) is None:
-        raise FailedCheck("its controller fails the check of stability, pattern and constraints")
+        raise FailedCheck("its controller fails the check of stability, pattern, delays and constraints")
     P = check.problem.plant.P11
     noise = _NOISE * (np.linalg.norm(P.D) + np.linalg.norm(np.abs(P.C) @ np.abs(P.B)))
     if not abs(found.value - norm) <= _SAME_NORM * norm + noise:
@@ -154,13 +164,15 @@ def _system(tree: Tree, dt: Timebase) -> System:
 def problem_tree(problem: Problem) -> Tree:
     names = problem.names
     signals = {"w": names.w, "u": names.u, "z": names.z, "y": names.y}
-    return {"P": _system_tree(problem.plant.system), "pattern": problem.pattern, "dt": problem.dt, **signals}
+    # A checkpoint knows a problem by this tree, so one without delays has no key for them.
+    links = {"pattern": problem.allowed} | ({"delays": problem.delays} if problem.delays.any() else {})
+    return {"P": _system_tree(problem.plant.system), **links, "dt": problem.dt, **signals}
 
 
 def _problem(tree: Tree) -> Problem:
     names = Names(*(tuple(tree[key]) for key in "wuzy"))
     plant = Plant(_system(tree["P"], tree["dt"]), len(names.y), len(names.u))
-    return assembled(plant, tree["pattern"], tree["dt"], names)
+    return assembled(plant, tree["pattern"], tree["dt"], names, tree.get("delays"))
 
 
 def _pairs(poles: Any) -> Any:

@@ -185,10 +185,11 @@ def above(systems: Sequence[System]) -> System:
 
 
 def placed(parts: Sequence[tuple[System, Array, Array]], shape: tuple[int, int], discrete: bool) -> System:
-    """Systems as blocks of a larger one. Each comes with the outputs that it alone sets, and the inputs it reads."""
+    """Systems as blocks of a larger one. Each comes with the outputs that it adds to, and the inputs it reads."""
     A = block_diagonal([system.A for system, _, _ in parts])
     B, C, D, end = np.zeros((len(A), shape[1])), np.zeros((shape[0], len(A))), np.zeros(shape), 0
     for system, outputs, inputs in parts:
         own = slice(end, end := end + system.order)
-        B[own, inputs], C[outputs, own], D[outputs[:, None], inputs] = system.B, system.C, system.D
+        B[own, inputs], C[outputs, own] = system.B, system.C
+        D[outputs[:, None], inputs] += system.D
     return System(A, B, C, D, discrete)

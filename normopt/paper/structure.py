@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from normopt.convert import PatternLike, SystemLike
+import numpy as np
+from numpy.typing import ArrayLike
+
+from normopt.convert import PatternLike, SystemLike, timebase
 from normopt.errors import guarded
 from normopt.lti.arrays import Array
 from normopt.paper.network import Network
+from normopt.sparsity.delays import first_taps, nearest_invariant, read_delays, require_steps
 from normopt.sparsity.fixed import any_fixed_modes
 from normopt.sparsity.patterns import missing_links, nonzero_gains, read_pattern, superset
 from normopt.sparsity.stations import Core
@@ -17,10 +21,22 @@ def plant_pattern(G: SystemLike) -> Array:
     return nonzero_gains(Core.of(Network.read(G, keep_states=True).G).G)
 
 
-def is_quadratically_invariant(G: SystemLike, pattern: PatternLike) -> bool:
-    """Whether ``K G K`` has the pattern whenever K has it: the condition under which the design is convex."""
+@guarded
+def plant_delays(G: SystemLike) -> Array:
+    """The steps before each control first shows in each measurement, in the shape of G; ``inf`` for never."""
+    network = Network.read(G, keep_states=True)
+    require_steps(network.dt)
+    return first_taps(Core.of(network.G).G)
+
+
+def is_quadratically_invariant(G: SystemLike, pattern: PatternLike, delays: ArrayLike | None = None) -> bool:
+    """Whether ``K G K`` has the pattern and the delays whenever K has them: then the design is convex."""
     links = plant_pattern(G)
-    return not missing_links(links, read_pattern(pattern, *links.T.shape)).any()
+    p, m = links.T.shape
+    steps = np.where(read_pattern(pattern, p, m), read_delays(delays, p, m, timebase(G=G)), np.inf)
+    if not steps[np.isfinite(steps)].any():
+        return not missing_links(links, np.isfinite(steps)).any()
+    return np.array_equal(nearest_invariant(plant_delays(G), steps), steps)
 
 
 def qi_superset(G: SystemLike, pattern: PatternLike) -> Array:

@@ -10,6 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
+from numpy.typing import ArrayLike
 
 from normopt.convert import PatternLike, SystemLike, is_system
 from normopt.design import Design
@@ -19,7 +21,8 @@ from normopt.lti.graphs import closure, product
 from normopt.paper.network import Network
 from normopt.plot.common import Designs, given_axes, labelled, literal, one_axes, tick_labels
 from normopt.problem import Problem
-from normopt.sparsity.patterns import missing_links, nonzero_gains, superset
+from normopt.sparsity.delays import first_taps, nearest_invariant, read_delays
+from normopt.sparsity.patterns import missing_links, nonzero_gains
 from normopt.sparsity.stations import Core
 
 _CELLS = {
@@ -28,43 +31,53 @@ _CELLS = {
     "allowed, not used": "#bcd6ea",
     "missing: breaks QI": "#d62728",
     "missing: also in the QI superset": "#f7b6a8",
+    "too slow for QI": "#e68a00",
 }
 _MOST_LABELLED_STATIONS = 30
+_MOST_DELAY_LINES = 5
 
 
 @guarded
-def patterns(subject: SystemLike | Problem | Designs, pattern: PatternLike = None, *, ax: Any = None) -> Any:
+def patterns(
+    subject: SystemLike | Problem | Designs,
+    pattern: PatternLike = None,
+    *,
+    delays: ArrayLike | None = None,
+    ax: Any = None,
+) -> Any:
     """The pattern of the plant beside that of the controller, with any links that break QI. Returns the figure.
+
+    Under delays, each link shows its own, and the plant its steps from control to measurement.
 
     Parameters
     ----------
     subject : system, Problem, Design, list, dict or Sweep
-        A plant G with its `pattern`, a problem, or designs. Designs also show which allowed links they do not use.
-    pattern : array_like, optional
+        A plant G with its `pattern` and `delays`, a problem, or designs. Designs also show which allowed links they
+        do not use.
+    pattern, delays : array_like, optional
     ax : Axes or list of Axes, optional
         One for the plant and one for each controller, or a single one for the controller alone.
     """
-    if pattern is not None and not is_system(subject):
-        raise InvalidProblemError("A problem or design has its own pattern. To draw another, pass its plant G.")
-    cases: list[tuple[str, Network, Array, Design | None]]
-    if is_system(subject):
-        network = Network.read(subject, keep_states=True)
-        cases = [("", network, network.pattern(pattern), None)]
-    elif isinstance(subject, Problem):
-        cases = [("", Network.of(subject), subject.pattern, None)]
-    else:
-        cases = [(label, Network.of(d.problem), d.problem.pattern, d) for label, d in labelled(subject)]
-    links = [nonzero_gains(Core.of(network.G).G) for _, network, _, _ in cases]
-    panels = _panels(ax, len(cases) + 1, max(links[0].shape))
+    cases = _cases(subject, pattern, delays)
+    timed = any(steps[np.isfinite(steps)].any() for _, _, steps, _ in cases)
+    cores = (Core.of(network.G).G for _, network, _, _ in cases)
+    plants = [first_taps(G) if timed and G.discrete else np.where(nonzero_gains(G), 0, np.inf) for G in cores]
+    panels = _panels(ax, len(cases) + 1, max(plants[0].shape))
     if len(panels) > len(cases):
         network = cases[0][1]
-        _matrix(panels[0], 1 * links[0], network.measurements, network.controls, "Plant G")
+        _matrix(panels[0], 1 * np.isfinite(plants[0]), network.measurements, network.controls, "Plant G")
+        _numbers(panels[0], plants[0], plants[0], timed)
     shown = set()
-    for panel, own, (label, network, allowed, design) in zip(panels[-len(cases) :], links, cases, strict=True):
-        used = allowed if design is None else design.measured.K.wiring()
-        cells = np.select([used, allowed, missing_links(own, allowed), superset(own, allowed)], [1, 2, 3, 4])
-        title = label or ("Controller K: not QI" if (cells == 3).any() else "Controller K")
+    for panel, own, (label, network, steps, design) in zip(panels[-len(cases) :], plants, cases, strict=True):
+        allowed, nearest = np.isfinite(steps), nearest_invariant(own, steps)
+        used, missing = (
+            allowed if design is None else design.measured.K.wiring(),
+            missing_links(np.isfinite(own), allowed),
+        )
+        cells = np.select([allowed & (nearest < steps), used, allowed, missing, np.isfinite(nearest)], [5, 1, 2, 3, 4])
+        title = label or ("Controller K: not QI" if (cells >= 3).any() else "Controller K")
         _matrix(panel, cells, network.controls, network.measurements, title)
+        _numbers(panel, steps, nearest, timed)
         shown |= set(cells.flat)
     keys = [Patch(color=colour, label=name) for k, (name, colour) in enumerate(_CELLS.items()) if k and k in shown]
     if max(shown) > 1 and ax is None:
@@ -72,6 +85,29 @@ def patterns(subject: SystemLike | Problem | Designs, pattern: PatternLike = Non
     elif max(shown) > 1:
         panels[-1].legend(handles=keys, loc="upper left", bbox_to_anchor=(1.01, 1), fontsize="small")
     return panels[0].figure
+
+
+def _cases(
+    subject: Any, pattern: PatternLike, delays: ArrayLike | None
+) -> list[tuple[str, Network, Array, Design | None]]:
+    """Each with its label, and its delays, which are infinite off the pattern."""
+    if is_system(subject):
+        network = Network.read(subject, keep_states=True)
+        allowed = network.pattern(pattern)
+        steps = read_delays(delays, len(network.controls), len(network.measurements), network.dt)
+        return [("", network, np.where(allowed, steps, np.inf), None)]
+    if pattern is not None or delays is not None:
+        raise InvalidProblemError("A problem or design has its own pattern. To draw another, pass its plant G.")
+    if isinstance(subject, Problem):
+        return [("", Network.of(subject), subject.waits, None)]
+    return [(label, Network.of(d.problem), d.problem.waits, d) for label, d in labelled(subject)]
+
+
+def _numbers(ax: Axes, steps: Array, nearest: Array, wanted: bool) -> None:
+    for i, j in np.argwhere(np.isfinite(steps)) if wanted and max(steps.shape) <= _MOST_LABELLED_STATIONS else ():
+        text = f"{steps[i, j]:g}" + f" > {nearest[i, j]:g}" * bool(nearest[i, j] < steps[i, j])
+        outline = [withStroke(linewidth=1.5, foreground="0.2")]
+        ax.text(j, i, text, ha="center", va="center", color="white", size="small", path_effects=outline)
 
 
 def _panels(ax: Any, count: int, size: int) -> list[Axes]:
@@ -98,8 +134,9 @@ def _matrix(ax: Axes, cells: Array, rows: Sequence[str], columns: Sequence[str],
 def stations(designs: Designs, *, ax: Any = None) -> Any:
     """The graph of stations, with a panel for each design. Returns the figure.
 
-    A box gives a station's controls, its order, and the measurements that no station upstream of it reads. An arrow
-    means that a station also reads all that the one above reads and sets. Arrows that follow from others are left out.
+    A box gives a station's controls, its order, and the measurements that no station upstream of it reads, by their
+    delays. An arrow means that a station also reads all that the one above reads and sets. Arrows that follow from
+    others are left out.
     """
     named = labelled(designs)
     graphs = [_graph(design) for _, design in named]
@@ -122,7 +159,7 @@ def stations(designs: Designs, *, ax: Any = None) -> Any:
 
 def _graph(design: Design) -> tuple[Array, Array]:
     """Which station directly follows which, and the length of the longest path to each."""
-    filters = design.measured.filters
+    filters = design.measured.stations
     owner = np.full(design.problem.ncon, -1)
     for k, part in enumerate(filters):
         owner[part.controls] = k
@@ -137,16 +174,19 @@ def _graph(design: Design) -> tuple[Array, Array]:
 
 
 def _draw_graph(ax: Axes, design: Design, edges: Array, depths: Array) -> None:
-    filters, names, x = design.measured.filters, design.problem.names, np.zeros(len(depths))
+    filters, names, x = design.measured.stations, design.problem.names, np.zeros(len(depths))
     for depth in np.unique(depths):
         level = sorted(np.flatnonzero(depths == depth), key=lambda k: x[edges[k]].mean() if depth else 0)
         x[level] = (np.arange(len(level)) + 0.5) / len(level)
     boxes: list[Any] = []
     for k, part in enumerate(filters):
         inherited = {j for above in np.flatnonzero(edges[k]) for j in filters[above].measurements}
-        reads = [names.y[j] for j in part.measurements if j not in inherited]
+        reads = np.array([j not in inherited for j in part.measurements], dtype=bool)
         lines = [f"{listed((names.u[i] for i in part.controls), 3)}: order {part.system.order}"]
-        lines += [f"reads {listed(reads, 3)}"] * bool(reads)
+        for lag in np.unique(part.lags[reads])[:_MOST_DELAY_LINES]:
+            late = f"{lag} late:" if lag else "reads"
+            lines.append(f"{late} {listed((names.y[j] for j in part.measurements[reads & (part.lags == lag)]), 3)}")
+        lines += [f"and more, up to {part.lags.max(initial=0)} late"] * (len(set(part.lags)) > _MOST_DELAY_LINES)
         if len(filters) <= _MOST_LABELLED_STATIONS:
             frame = {"boxstyle": "round", "facecolor": "#e3eef7", "edgecolor": _CELLS["link"]}
             text = ax.text(x[k], depths[k], literal("\n".join(lines)), ha="center", va="center", size=8, bbox=frame)

@@ -8,13 +8,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from normopt.budget import Budget
 from normopt.errors import InvalidProblemError, SolverError, listed
 from normopt.lti.arrays import Array, largest_gains, or_one, two_by_two
+from normopt.solvers.equations import Equations
 from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.hinf import Minimax
 from normopt.solvers.samples import Samples, combine, scatter
@@ -30,17 +31,6 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 # Clarabel can break down in its last steps on a degenerate model. It then gets a second run with these options.
 _STURDY = {"static_regularization_constant": 1e-6, "tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-6}
-
-
-class Equations(NamedTuple):
-    """``rows @ x = values`` on the vector of unknowns, with orthonormal rows."""
-
-    rows: Array
-    values: Array
-
-    def enforced(self, x: Array) -> Array:
-        """The nearest x that meets them to rounding, not just to a solver's tolerance."""
-        return x - self.rows.T @ (self.rows @ x - self.values)
 
 
 def installed(solver: object) -> str:
@@ -108,11 +98,12 @@ def run(program: Any, solver: str, budget: Budget, accept: tuple[str, ...] = (),
     return str(program.status)
 
 
-def least_squares(problem: LeastSquares, E: Array, solver: str, equations: Equations | None = None) -> Array:
-    """`LeastSquares.solve`, as a cvxpy QP."""
+def least_squares(problem: LeastSquares, E: Array, solver: str) -> Array:
+    """`LeastSquares.solve`, as a cvxpy QP whose solution meets the equations."""
     import cvxpy as cp
 
-    upper, gradient = np.triu(problem.hessian()), problem.gradient(E)[:, problem.mask].ravel()
+    equations, upper = problem.equations, np.triu(problem.hessian())
+    gradient = problem.gradient(E)[:, problem.mask].ravel()
     H, unit = upper + np.triu(upper, 1).T, problem.samples.inner(E, E) or 1.0
     scale = np.sqrt(unit / or_one(H.diagonal()))
     y = cp.Variable(len(H))
@@ -195,7 +186,7 @@ def minimax(
 
 
 def _stated(equations: Equations | None, y: Any, scale: Array) -> list[Any]:
-    return [(equations.rows * scale) @ y == equations.values] if equations and len(equations.rows) else []
+    return [(equations.padded(len(scale)) * scale) @ y == equations.values] if equations and len(equations.rows) else []
 
 
 def _coefficients(x: Array, equations: Equations | None, mask: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from normopt.budget import Budget
 from normopt.lti.arrays import Array, adjoint
+from normopt.solvers.equations import Equations, admissible
 from normopt.solvers.samples import Cholesky, Samples, combine, gram, gram_bytes, moments, scatter
 
 # Up to this many unknowns the Hessian is formed at once; up to the second number, if conjugate gradients stall.
@@ -49,13 +50,24 @@ def _inverse_factor(matrices: Array, order: Array) -> Array:
 class LeastSquares:
     """Minimizes ``sum_f weight ||E + T2 Q T3||^2`` over Q in one basis, for any E."""
 
-    def __init__(self, samples: Samples, functions: Array, mask: Array, budget: Budget, regular: bool = True) -> None:
-        """Without `regular`, T2 or T3 may lose rank, which rules out whitening and so conjugate gradients."""
-        self.regular = regular
+    def __init__(
+        self,
+        samples: Samples,
+        functions: Array,
+        mask: Array,
+        budget: Budget,
+        regular: bool = True,
+        equations: Equations | None = None,
+    ) -> None:
+        """Without `regular`, T2 or T3 may lose rank, which rules out whitening and so conjugate gradients.
+
+        Q is a change that keeps any `equations`.
+        """
+        self.regular, self.equations = regular, equations
         self.samples, self.functions, self.mask, self.budget = samples, functions, mask, budget
         self.weighted = functions * samples.weights[:, None]
         self.unknowns = functions.shape[1] * int(mask.sum())
-        self.hessian_bytes = gram_bytes(len(functions), functions.shape[1], int(mask.sum()))
+        self.hessian_bytes = gram_bytes(len(functions), functions.shape[1], int(mask.sum()), equations)
         self._factor: Cholesky | None = None
 
     @cached_property
@@ -63,7 +75,10 @@ class LeastSquares:
         return Whitening.of(self.samples, self.mask)
 
     def gradient(self, E: Array) -> Array:
-        return moments(self.weighted, self.samples.pulled_back(E)) * self.mask
+        return self._within(moments(self.weighted, self.samples.pulled_back(E)))
+
+    def _within(self, X: Array) -> Array:
+        return admissible(X, self.mask, self.equations, share=0.0)
 
     def hessian(self) -> Array:
         """Its upper triangle."""
@@ -87,7 +102,7 @@ class LeastSquares:
         return self._newton(moments(self.weighted, pulled))
 
     def _newton(self, gradient: Array) -> Array:
-        self._factor = self._factor or Cholesky(self.hessian())
+        self._factor = self._factor or Cholesky(self.hessian(), self.equations)
         return scatter(-self._factor.solve(gradient[:, self.mask].ravel()), self.mask)
 
     def _conjugate_gradients(self, gradient: Array, cost: float, accuracy: float) -> tuple[Array, bool]:
@@ -96,21 +111,26 @@ class LeastSquares:
         X, residual, direction, before = np.zeros_like(gradient), -gradient, np.zeros_like(gradient), 1.0
         for _ in range(_MOST_STEPS if self.unknowns <= _DIRECT_AT_NEED else 10 * _MOST_STEPS):
             self.budget.tick()
-            step = (
-                moments(self.weighted, white.backward(white.forward(combine(self.functions, residual)) * mask)) * mask
+            step = self._within(
+                moments(self.weighted, white.backward(white.forward(combine(self.functions, residual)) * mask))
             )
             energy = float(np.vdot(residual, step))
             if energy <= accuracy * max(cost, floor):
                 return X, True
             direction, before = step + energy / before * direction, energy
-            image = moments(self.weighted, samples.left @ combine(self.functions, direction) @ samples.right) * mask
+            image = self._within(
+                moments(self.weighted, samples.left @ combine(self.functions, direction) @ samples.right)
+            )
             length = energy / float(np.vdot(direction, image))
             X, residual, cost = X + length * direction, residual - length * image, cost - length * energy
         return X, False
 
     def slope(self, pulled: Array, spanning: Array) -> Array:
-        """Samples of g, the stable part of ``pulled = T2* E T3*`` within the mask, given functions that span it."""
-        return combine(spanning, moments(spanning * self.samples.weights[:, None], pulled)) * self.mask
+        """Samples of g, the stable part of ``pulled = T2* E T3*`` in the admissible directions.
+
+        The `spanning` functions hold it, and begin with those that the equations speak of.
+        """
+        return combine(spanning, self._within(moments(spanning * self.samples.weights[:, None], pulled)))
 
     def with_slope_of(self, pulled: Array, spanning: Array) -> Array:
         """The E for which ``T2* E T3*`` is exactly the g of `pulled`, through the pseudo-inverses of T2 and T3."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from normopt.budget import Budget
 from normopt.lti.arrays import Array, adjoint, largest_gains, two_by_two
+from normopt.solvers.equations import Equations
 from normopt.solvers.samples import Cholesky, Samples, combine, gram, gram_bytes, moments, scatter
 
 _MOST_ITERATIONS = 60
@@ -29,14 +30,27 @@ class Minimax(NamedTuple):
     dual: Array
 
 
-def minimax_bytes(frequencies: int, functions: int, entries: int, block: int) -> float:
-    return gram_bytes(frequencies, functions, entries) + 200.0 * frequencies * block**2
+def minimax_bytes(frequencies: int, functions: int, entries: int, block: int, equations: Equations | None) -> float:
+    return gram_bytes(frequencies, functions, entries, equations) + 200.0 * frequencies * block**2
 
 
-def minimax(samples: Samples, functions: Array, mask: Array, start: Array, tol: float, budget: Budget) -> Minimax:
-    """Minimize the largest singular value over the grid, from the coefficients `start`, to a relative gap `tol`."""
+def minimax(
+    samples: Samples,
+    functions: Array,
+    mask: Array,
+    start: Array,
+    tol: float,
+    budget: Budget,
+    equations: Equations | None = None,
+) -> Minimax:
+    """Minimize the largest singular value over the grid, from the coefficients `start`, to a relative gap `tol`.
+
+    The start must meet any `equations`.
+    """
     count, nz, nw = samples.T1.shape
-    budget.reserve(minimax_bytes(count, functions.shape[1], int(mask.sum()), nz + nw), "The H-infinity problem")
+    budget.reserve(
+        minimax_bytes(count, functions.shape[1], int(mask.sum()), nz + nw, equations), "The H-infinity problem"
+    )
     X, E = start, samples.closed_loop(combine(functions, start))
     unit = float(largest_gains(E).max())
     if not unit:
@@ -51,7 +65,7 @@ def minimax(samples: Samples, functions: Array, mask: Array, start: Array, tol: 
         if (spectrum**2).sum() <= tol * gamma or gamma < 1e-12:
             break
         try:
-            newton = _Newton(G, samples, functions, mask)
+            newton = _Newton(G, samples, functions, mask, equations)
             dX, dgamma, S, Z = newton.step(spectrum)
             root = adjoint(np.linalg.cholesky(Z))
         except np.linalg.LinAlgError:
@@ -68,14 +82,14 @@ def minimax(samples: Samples, functions: Array, mask: Array, start: Array, tol: 
 class _Newton:
     """The Newton system at one scaling. A step changes the scaled S by ``dgamma I + U dQ V* + V dQ* U*``."""
 
-    def __init__(self, G: Array, samples: Samples, functions: Array, mask: Array) -> None:
+    def __init__(self, G: Array, samples: Samples, functions: Array, mask: Array, equations: Equations | None) -> None:
         nz = samples.T1.shape[1]
         self.functions, self.mask = functions, mask
         self.U, V, self.identity = G[:, :, :nz] @ samples.T2, G[:, :, nz:] @ adjoint(samples.T3), G @ adjoint(G)
         self.Uh, self.V, self.Vh = adjoint(self.U), V, adjoint(V)
         H = gram(functions, mask, 2 * self.Uh @ self.U, self.Vh @ V, np.sqrt(2) * self.Vh @ self.U, spare=1)
         H[:, -1] = self._transposed(self.identity)
-        self.factor = Cholesky(H)
+        self.factor = Cholesky(H, equations)
 
     def _transposed(self, M: Array) -> Array:
         coefficients = 2 * moments(self.functions, self.Uh @ M @ self.V)[:, self.mask]
@@ -95,7 +109,7 @@ class _Newton:
         relative = 1 / np.sqrt(spectrum[:, :, None] * spectrum[:, None, :])
         gap = float((spectrum**2).sum())
 
-        _, _, dS = self._direction(np.zeros(len(self.factor.scale)))
+        _, _, dS = self._direction(np.zeros(self.factor.size))
         dZ, extremes = -diagonal - dS, np.linalg.eigvalsh(dS * relative)
         primal, dual = _length(extremes.min(), 1.0), _length(-1 - extremes.max(), 1.0)
         predicted = float(np.vdot(diagonal + primal * dS, diagonal + dual * dZ).real)

@@ -10,7 +10,8 @@ import numpy as np
 from normopt.basis.poles import cover
 from normopt.budget import Budget
 from normopt.lti.arrays import Array
-from normopt.solvers.generic import Equations
+from normopt.solvers.equations import Equations, admissible
+from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.samples import Samples
 from normopt.youla.affine import AffineLoop
 
@@ -23,12 +24,19 @@ class ModelMatching:
     mask: Array
     constant: Array | None  # Q(inf), where a finite H2 norm dictates it
     regular: bool  # whether T2 and T3 keep full rank on the whole boundary
-    equations: Equations | None = None  # on the coefficients of the one basis that they were made for
+    equations: Equations | None = None  # on the first coefficients, of any basis that begins as they suppose
 
     @cached_property
     def poles(self) -> Array:
         """Poles for a grid that represents T1, and T2 times T3."""
         return np.concatenate([cover(system) for system in self.loop.carriers()])
+
+    def start(self, functions: int) -> Array:
+        """The least admissible coefficients."""
+        return admissible(np.zeros((functions, *self.mask.shape)), self.mask, self.equations)
+
+    def squares(self, samples: Samples, functions: Array, budget: Budget, regular: bool = True) -> LeastSquares:
+        return LeastSquares(samples, functions, self.mask, budget, regular, self.equations)
 
     def sampled(self, frequencies: Array, weights: Array | None, budget: Budget) -> Samples:
         (nz, nw), (p, m) = self.loop.T1.shape, self.mask.shape

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg as la
 
 from normopt.lti.arrays import Array, adjoint, or_one
+from normopt.solvers.equations import Equations
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,19 +93,23 @@ def gram(functions: Array, mask: Array, left: Array, right: Array, cross: Array 
     return H
 
 
-def gram_bytes(frequencies: int, functions: int, entries: int) -> float:
+def gram_bytes(frequencies: int, functions: int, entries: int, equations: Equations | None = None) -> float:
     """Peak memory of forming and factoring `gram`."""
-    return 16.0 * (functions * entries) ** 2 + 80.0 * frequencies * entries**2
+    return (16.0 if equations is None else 48.0) * (functions * entries) ** 2 + 80.0 * frequencies * entries**2
 
 
 class Cholesky:
     """The factor of a positive semidefinite matrix, given by its upper triangle, which is overwritten.
 
     Directions that the closed loop barely feels make the matrix singular to rounding, so its diagonal is raised by
-    the least relative amount that lets the factorization through.
+    the least relative amount that lets the factorization through. With `equations`, it solves within the directions
+    that they leave open.
     """
 
-    def __init__(self, H: Array) -> None:
+    def __init__(self, H: Array, equations: Equations | None = None) -> None:
+        self.size, self.equations = len(H), equations
+        if equations is not None:
+            H = equations.reduced(equations.reduced(np.triu(H) + np.triu(H, 1).T).T)
         self.scale = 1 / np.sqrt(or_one(H.diagonal()))
         H *= self.scale
         H *= self.scale[:, None]
@@ -116,4 +121,6 @@ class Cholesky:
         raise np.linalg.LinAlgError("the normal equations are not positive definite")
 
     def solve(self, b: Array) -> Array:
-        return self.scale * la.lapack.dpotrs(self.factor, self.scale * b, lower=1)[0]
+        b = b if self.equations is None else self.equations.reduced(b)
+        x = self.scale * la.lapack.dpotrs(self.factor, self.scale * b, lower=1)[0] if len(b) else b
+        return x if self.equations is None else self.equations.expanded(x)

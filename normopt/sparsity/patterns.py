@@ -16,11 +16,11 @@ from normopt.lti.scaling import balance_system
 from normopt.lti.system import System
 
 # A gain is zero when changing the balanced matrices by this relative amount could account for it.
-_ZERO_GAIN = 1e-11
+ZERO_GAIN = 1e-11
 # Entries above this, relative to their balanced matrix, are trusted to be meant, however small their product.
-_SOLID_ENTRY = 1e-10
+SOLID_ENTRY = 1e-10
 # Paths over such entries that cancel to this share are a zero: the entries left out could account for the rest.
-_CANCELLED_PATHS = 10 * _SOLID_ENTRY
+CANCELLED_PATHS = 10 * SOLID_ENTRY
 
 
 def read_binary(value: Any, name: str) -> Array:
@@ -35,13 +35,17 @@ def read_pattern(pattern: PatternLike, ncon: int, nmeas: int) -> Array:
     """A pattern as a Boolean array with a row for each control and a column for each measurement."""
     if pattern is None:
         return np.ones((ncon, nmeas), dtype=bool)
-    array = read_binary(pattern, "pattern")
+    return on_links(read_binary(pattern, "pattern"), "The pattern", ncon, nmeas, "See also block_pattern.")
+
+
+def on_links(array: Array, name: str, ncon: int, nmeas: int, hint: str) -> Array:
+    """The array in the shape of a controller."""
     if array.ndim < 2 and array.size == ncon * nmeas and 1 in (ncon, nmeas):
         return array.reshape(ncon, nmeas)
     if array.shape != (ncon, nmeas):
-        hint = "It looks transposed: pass its transpose." if array.shape == (nmeas, ncon) else "See also block_pattern."
+        hint = "It looks transposed: pass its transpose." if array.shape == (nmeas, ncon) else hint
         raise InvalidProblemError(
-            f"The pattern has shape {array.shape}, but needs ({ncon}, {nmeas}): a row for each control and a column "
+            f"{name} has shape {array.shape}, but needs ({ncon}, {nmeas}): a row for each control and a column "
             f"for each measurement. {hint}"
         )
     return array
@@ -77,7 +81,7 @@ def nonzero_gains(G: System) -> Array:
     An entry counts if it stands out from the rounding of whole matrices, or from the rounding of the entries on
     its own paths. The second test keeps the far end of a long chain, whose gain is tiny and real.
     """
-    solid = without_dust(G, _SOLID_ENTRY)
+    solid = without_dust(G, SOLID_ENTRY)
     wired, found = G.wiring(), solid.D != 0
     solid_wired, eye = solid.wiring(), np.eye(G.order)
     for point in check_points(G) if G.order else ():
@@ -86,11 +90,11 @@ def nonzero_gains(G: System) -> Array:
         R = np.linalg.inv(point * eye - G.A)
         X, Y = R @ G.B, G.C @ R
         noise = np.outer(np.linalg.norm(Y, axis=1), np.linalg.norm(X, axis=0)) * (abs(G.A).max() + abs(point))
-        found |= wired & (abs(G.C @ X) > _ZERO_GAIN * noise)
+        found |= wired & (abs(G.C @ X) > ZERO_GAIN * noise)
         R = np.linalg.inv(point * eye - solid.A)
         X, Y = R @ solid.B, solid.C @ R
         noise = abs(Y) @ (abs(solid.A) + abs(point) * eye) @ abs(X)
-        found |= solid_wired & ((abs(solid.C @ X) > _CANCELLED_PATHS * noise) | (noise < 1e-250))
+        found |= solid_wired & ((abs(solid.C @ X) > CANCELLED_PATHS * noise) | (noise < 1e-250))
     return found
 
 

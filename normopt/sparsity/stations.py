@@ -13,13 +13,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from normopt.errors import NotStabilizableError, listed
+from normopt.errors import NotQuadraticallyInvariantError, NotStabilizableError, listed
 from normopt.lti.arrays import Array, two_by_two, used_rows
 from normopt.lti.graphs import components, product, reached
 from normopt.lti.modes import Modes, exact_modes, hidden_modes, remaining_modes, tidy, unstable
 from normopt.lti.realization import without_dust
 from normopt.lti.scaling import Units, balance_system, balanced_matrix
 from normopt.lti.system import System
+from normopt.sparsity.delays import first_taps, nearest_invariant, require_fast_links
 from normopt.sparsity.patterns import missing_links, nonzero_gains, require_invariance
 
 
@@ -98,6 +99,7 @@ class StationGraph:
     pattern: Array
     blocks: list[StationBlock]
     structural: bool  # whether the zeros of G show in its matrices; then each V selects states
+    lags: Array | None = None  # the links' delays, if any is not zero
 
     def fixed_modes(self, decay: float | None = None) -> Array:
         """The fixed modes; with `decay`, only those that lack this margin."""
@@ -149,3 +151,18 @@ def station_graph(G: System, pattern: Array, controls: Sequence[str], measuremen
         upstream[own] = False
         blocks.append(StationBlock(own, loop, np.flatnonzero(pattern[own[0]]), np.flatnonzero(upstream), V, W))
     return StationGraph(core, pattern, blocks, structural)
+
+
+def timed_graph(
+    G: System, pattern: Array, lags: Array, controls: Sequence[str], measurements: Sequence[str]
+) -> StationGraph:
+    """`station_graph` for links with delays, which move no fixed mode. Raises if they are not invariant either."""
+    delays = np.where(pattern, lags, np.inf)
+    if lags.any():
+        require_fast_links(first_taps(Core.of(G).G), delays, controls, measurements)
+    try:
+        return replace(station_graph(G, pattern, controls, measurements), lags=lags if lags.any() else None)
+    except NotQuadraticallyInvariantError as error:
+        if G.discrete:
+            error.delays = nearest_invariant(first_taps(Core.of(G).G), delays)
+        raise

@@ -102,7 +102,7 @@ class Channel:
             else [f"z[{i}]" for i in range(self.height)]
         )
         names = Names(tuple(names.w[j] for j in self.columns), names.u, tuple(z), names.y)
-        return assembled(self.of_plant(problem.plant), problem.pattern, problem.dt, names)
+        return assembled(self.of_plant(problem.plant), problem.pattern, problem.dt, names, problem.delays)
 
     def of_response(self, response: Response, frequencies: Array) -> Array:
         values = response(frequencies)[:, self.rows][:, :, self.columns]

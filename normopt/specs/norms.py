@@ -226,4 +226,4 @@ def in_timebase_of(problem: Problem, written: Iterable[Objective | Constraint]) 
     if not (dt := timebase(**{f"weight {k}": part.weight for k, part in enumerate(parts, 1)})):
         return problem
     plant = replace(problem.plant, system=replace(problem.plant.system, discrete=True))
-    return assembled(plant, problem.pattern, dt, problem.names)
+    return assembled(plant, problem.allowed, dt, problem.names, problem.delays)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from normopt.basis.functions import Expansion
+from normopt.budget import Budget
 from normopt.controller.check import CANCELLED
 from normopt.controller.filters import Filter
 from normopt.errors import InfeasibleError, listed
@@ -17,7 +18,7 @@ from normopt.lti.system import System
 from normopt.paper.factorization import DCF
 from normopt.paper.network import Network
 from normopt.problem import Problem
-from normopt.sparsity.stations import StationGraph, station_graph
+from normopt.sparsity.stations import StationGraph, timed_graph
 from normopt.youla.factors import Factors
 
 # Singular values of a feedthrough this far below the largest are zeros.
@@ -36,17 +37,20 @@ class BalancedProblem:
     graph: StationGraph
 
     @staticmethod
-    def of(problem: Problem) -> BalancedProblem:
-        """Raises unless the pattern is quadratically invariant and leaves no unstable fixed mode."""
+    def of(problem: Problem, budget: Budget) -> BalancedProblem:
+        """Raises unless the pattern and the delays are quadratically invariant, and leave no unstable fixed mode."""
         pattern, names = problem.pattern, problem.names
         controls, measurements = np.flatnonzero(pattern.any(axis=1)), np.flatnonzero(pattern.any(axis=0))
         whole, units = balance_plant(problem.plant)
         plant, mask = whole.with_channels(controls, measurements), pattern[np.ix_(controls, measurements)]
-        graph = station_graph(problem.plant.G, pattern, names.u, names.y)
+        graph = timed_graph(problem.plant.G, pattern, problem.lags, names.u, names.y)
         graph.require_stabilizable()
+        longest = problem.lags.max()
+        budget.reserve(24.0 * problem.lags.sum() * longest * mask.sum(), f"Delays of up to {longest} steps")
         if mask.shape != pattern.shape:
             used = problem.plant.G[measurements, controls]
-            graph = station_graph(used, mask, [names.u[i] for i in controls], [names.y[j] for j in measurements])
+            lags = problem.lags[np.ix_(controls, measurements)]
+            graph = timed_graph(used, mask, lags, [names.u[i] for i in controls], [names.y[j] for j in measurements])
         graph = replace(
             graph,
             core=graph.core.seen_from(Units(units.states, units.controls[controls], units.measurements[measurements])),

@@ -19,6 +19,7 @@ from normopt.lti.arrays import Array
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF, factors_for, require_same_plant
 from normopt.solvers import generic
+from normopt.solvers.equations import Equations
 from normopt.solvers.matching import ModelMatching
 from normopt.solvers.samples import Samples
 from normopt.synthesis import h2, hinf
@@ -27,7 +28,7 @@ from normopt.synthesis.parametrize import Parametrization
 from normopt.synthesis.rounds import Candidate, Options, Progress, Round
 from normopt.synthesis.search import rounds
 from normopt.youla.affine import ObserverLoop
-from normopt.youla.equation import Change, has_pattern
+from normopt.youla.equation import Change, has_pattern, tap_equation
 from normopt.youla.factors import Factors
 from normopt.youla.gains import stabilizing_gains
 
@@ -86,8 +87,11 @@ class Factored:
         if constant is not None:
             constant = back.Q0.D + back.U.D[:, balanced.controls] @ constant @ back.Ut.D[balanced.measurements]
         matching = ModelMatching(own if given is None else own.in_terms_of(given), pattern, constant, regular=False)
+        lags = balanced.problem.lags
+        if lags.any() and not self.equality:
+            matching = replace(matching, equations=Equations.of(*tap_equation(change.source, pattern, lags)))
         if self.equality:
-            equations = _equations(change.source, pattern, constant, poles, options.budget)
+            equations = _equations(change.source, pattern, lags, constant, poles, options.budget)
             matching = replace(matching, mask=np.ones_like(pattern), equations=equations)
             options = replace(options, solver=options.solver or generic.DEFAULT_SOLVER)
         Q, value = (
@@ -128,8 +132,8 @@ class Factored:
 
 
 def _equations(
-    factors: Factors, pattern: Array, constant: Array | None, poles: Array, budget: Budget
-) -> generic.Equations:
+    factors: Factors, pattern: Array, lags: Array, constant: Array | None, poles: Array, budget: Budget
+) -> Equations:
     """The sparsity equation on the coefficients of a full Q, with its redundant rows removed.
 
     The residual is a rational function with known poles, so it vanishes everywhere if it does on their grid.
@@ -146,6 +150,9 @@ def _equations(
     slopes = generic.effects(terms, sample(poles, frequencies, discrete)[:, first:], np.ones_like(pattern))
     A, b = slopes[:, ~pattern].reshape(-1, slopes.shape[-1]), -offset[:, ~pattern].ravel()
     A, b = np.vstack([A.real, A.imag]), np.concatenate([b.real, b.imag])
+    if lags.any():
+        early, values = tap_equation(factors, np.ones_like(pattern), lags)
+        A, b = np.vstack([A, np.pad(early, ((0, 0), (0, A.shape[1] - early.shape[1])))]), np.append(b, values)
     lengths = np.linalg.norm(slopes.reshape(-1, slopes.shape[-1]), axis=0)
     U, values, Vt = np.linalg.svd(A / lengths, full_matrices=False)
     keep = values > _REDUNDANT
@@ -158,4 +165,4 @@ def _equations(
             "chosen, or pair a long enough FIR basis with a deadbeat factorization."
         )
     rows = np.linalg.qr((Vt[keep] * lengths).T)[0].T
-    return generic.Equations(rows, rows @ x)
+    return Equations(rows, rows @ x)

@@ -14,7 +14,6 @@ from normopt.bounds.bound import NO_BOUND, Bound
 from normopt.bounds.gradient import gradient_bound
 from normopt.lti.arrays import Array
 from normopt.solvers import generic
-from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.matching import ModelMatching
 from normopt.solvers.samples import Samples, combine
 from normopt.synthesis.parametrize import Parametrization
@@ -36,13 +35,13 @@ def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
 
 
 def _bases(youla: Parametrization, options: Options) -> Iterator[Array]:
-    discrete, candidates, poles = youla.plant.discrete, youla.natural_poles, np.zeros(0, complex)
-    if youla.centralized:
-        yield poles  # under the LQG gains the optimal Q is a constant
+    discrete, candidates, poles = youla.plant.discrete, youla.natural_poles, youla.leading
+    if youla.graph.pattern.all():
+        yield poles  # under the LQG gains the optimal Q is a constant, or ends with the longest delay
     for k, size in enumerate(basis_sizes(_FIRST_SIZE, options.largest)):
         if k == 2:
             candidates = np.concatenate([candidates, youla.local_poles(options.budget)])
-        poles = spread(candidates, size, discrete, blur=0.05, start=poles)
+        poles = spread(candidates, len(youla.leading) + size, discrete, blur=0.05, start=poles)
         yield poles
 
 
@@ -63,17 +62,18 @@ def solve(
     if matching.constant is not None:
         first, fixed, samples = 1, [matching.constant[None]], _strictly_proper(samples, matching)
     functions = sample(poles, grid.frequencies, discrete)[:, first:]
-    problem = LeastSquares(samples, functions, matching.mask, budget, matching.regular)
+    problem = matching.squares(samples, functions, budget, matching.regular)
     if not functions.size:
         X = np.zeros((functions.shape[1], *matching.mask.shape))
     elif options.solver is not None:
-        X = generic.least_squares(problem, samples.T1, options.solver, matching.equations)
+        X = generic.least_squares(problem, samples.T1, options.solver)
     else:
-        X, E = np.zeros((functions.shape[1], *matching.mask.shape)), samples.T1
+        X = matching.start(functions.shape[1])
         if start is not None:
             X[: len(start.coefficients) - first] = start.coefficients[first:]
-            E = samples.closed_loop(combine(functions, X))
-        X += problem.solve(E, 2 * _SOLVE_SHARE * options.tol)
+        X += problem.solve(
+            samples.closed_loop(combine(functions, X)) if X.any() else samples.T1, 2 * _SOLVE_SHARE * options.tol
+        )
     E = samples.closed_loop(combine(functions, X))
     bound = gradient_bound(problem, E, sample(spanning, grid.frequencies, discrete)[:, first:]) if bounded else NO_BOUND
     Q = Expansion(np.concatenate([*fixed, X]), poles, discrete)

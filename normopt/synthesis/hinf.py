@@ -20,9 +20,9 @@ from normopt.lti.central import Unconstrained
 from normopt.lti.domain import margins, to_half_plane
 from normopt.lti.norms import between, hinf_norm, local_peaks
 from normopt.solvers import generic
-from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.hinf import Minimax, minimax, minimax_bytes
 from normopt.solvers.matching import ModelMatching
+from normopt.solvers.samples import combine
 from normopt.synthesis.parametrize import Parametrization
 from normopt.synthesis.rounds import CLOSING_SHARE, Candidate, Options, Round, basis_sizes
 
@@ -73,14 +73,14 @@ def _simpler(youla: Parametrization, fits: list[Fit], bound: float, options: Opt
 
 
 def _bases(youla: Parametrization, candidates: Array, options: Options) -> Iterator[Array]:
-    discrete, poles = youla.plant.discrete, np.zeros(0, complex)
+    discrete, poles = youla.plant.discrete, youla.leading
     speeds = abs(to_half_plane(youla.natural_poles, discrete))
     for k, size in enumerate(basis_sizes(8 + 2 * int(np.log10(speeds.max() / speeds.min())), options.largest)):
         if k == 1:
             candidates = np.concatenate([candidates, ladder(youla.natural_poles, discrete, 3, 1, 30)])
         if k == 2:
             candidates = np.concatenate([candidates, youla.local_poles(options.budget)])
-        poles = spread(candidates, size, discrete, blur=0.1, start=poles)
+        poles = spread(candidates, len(youla.leading) + size, discrete, blur=0.1, start=poles)
         yield poles
 
 
@@ -116,14 +116,17 @@ class Fit:
         discrete, budget = matching.loop.discrete, options.budget
         count = len(poles) + 1
         budget.reserve(
-            minimax_bytes(2 * count, count, int(matching.mask.sum()), sum(matching.loop.T1.shape)),
+            minimax_bytes(2 * count, count, int(matching.mask.sum()), sum(matching.loop.T1.shape), matching.equations),
             "The H-infinity problem",
         )
         circle = Circle.around(np.concatenate([poles, matching.poles]), discrete)
         grid = circle.grid(poles, poles, spread(matching.poles, max(len(poles), 6), discrete, blur=0.1))
         samples, functions = matching.sampled(*grid, budget), sample(poles, grid.frequencies, discrete)
         even = replace(samples, weights=np.ones(len(grid.weights)))
-        start = LeastSquares(even, functions, matching.mask, budget, regular=False).solve(samples.T1, 0.0)
+        start = matching.start(count)
+        start += matching.squares(even, functions, budget, False).solve(
+            even.closed_loop(combine(functions, start)), 0.0
+        )
         return Fit(matching, poles, circle, grid.frequencies, _solve(matching, poles, grid.frequencies, start, options))
 
     def expansion(self, solution: Minimax) -> Expansion:
@@ -158,5 +161,7 @@ def _solve(matching: ModelMatching, poles: Array, frequencies: Array, start: Arr
     samples = matching.sampled(frequencies, None, options.budget)
     functions = sample(poles, frequencies, matching.loop.discrete)
     if options.solver is None:
-        return minimax(samples, functions, matching.mask, start, _SOLVE_SHARE * options.tol, options.budget)
+        return minimax(
+            samples, functions, matching.mask, start, _SOLVE_SHARE * options.tol, options.budget, matching.equations
+        )
     return generic.minimax(samples, functions, matching.mask, start, options.budget, options.solver, matching.equations)

@@ -13,16 +13,21 @@ from normopt.lti.arrays import Array
 from normopt.lti.plant import Plant
 from normopt.lti.riccati import optimal_gain, with_feedback
 from normopt.lti.system import System
+from normopt.solvers.equations import Equations
 from normopt.solvers.matching import ModelMatching
 from normopt.sparsity.stations import StationGraph
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.youla.affine import ObserverLoop
+from normopt.youla.equation import tap_equation
 from normopt.youla.gains import quadratic_gains
 
 
 @dataclass(frozen=True, eq=False)
 class Parametrization:
-    """A balanced plant with a factorization that has the pattern, so that the constraint reads: Q is in the mask."""
+    """A balanced plant with a factorization that has the pattern, so that the constraint reads: Q is in the mask.
+
+    Delays add equations on its first taps.
+    """
 
     loop: ObserverLoop
     graph: StationGraph
@@ -41,7 +46,8 @@ class Parametrization:
             else:
                 loop = ObserverLoop.of(plant, *quadratic_gains(plant, graph))
                 lqg = with_feedback(plant.P12, F), with_feedback(plant.P21.T, -L.T).T
-        return Parametrization(loop, graph, ModelMatching(loop, graph.pattern, constant, regular), lqg)
+        taps = None if graph.lags is None else Equations.of(*tap_equation(loop.factors, graph.pattern, graph.lags))
+        return Parametrization(loop, graph, ModelMatching(loop, graph.pattern, constant, regular, taps), lqg)
 
     @property
     def plant(self) -> Plant:
@@ -49,12 +55,17 @@ class Parametrization:
 
     @property
     def centralized(self) -> bool:
-        return bool(self.graph.pattern.all())
+        return bool(self.graph.pattern.all()) and self.graph.lags is None
+
+    @property
+    def leading(self) -> Array:
+        """The poles with which every basis begins, so that its first functions are the taps that the delays bind."""
+        return np.zeros(0 if self.graph.lags is None else self.graph.lags.max() - 1, complex)
 
     @cached_property
     def zeros(self) -> Array:
         """Poles for a grid that represents the inverses of ``T2* T2`` and ``T3 T3*``."""
-        if self.lqg is None or self.centralized:  # under the LQG gains those products are constant
+        if self.lqg is None or self.graph.pattern.all():  # under the LQG gains those products are constant
             return np.zeros(0, complex)
         return np.concatenate([cover(system) for system in self.lqg])
 

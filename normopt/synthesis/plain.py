@@ -46,7 +46,7 @@ def norm_design(
     equality: bool = False,
 ) -> Design:
     """Parametrize: a factorization that has the pattern, and the closed loop as ``T1 + T2 Q T3``. Then search."""
-    balanced = BalancedProblem.of(problem)
+    balanced = BalancedProblem.of(problem, options.budget)
     factored = Factored.of(balanced, dcf, equality) if dcf is not None or equality else None
     constant = balanced.cancelling_constant() if norm == "h2" and not balanced.plant.discrete else None
     causes = defects(balanced.plant)
@@ -77,7 +77,7 @@ def _diagnosis(ladder: Ladder) -> Search:
 def _search(ladder: Ladder, factored: Factored | None) -> Search:
     """Solve and bound in rounds; realize and check what they find."""
     youla, norm, realizer, options = ladder.youla, ladder.norm, ladder.realizer, ladder.options
-    first, regular = _static(youla), youla.matching.regular
+    first, regular = _least(youla), youla.matching.regular
     if not youla.matching.mask.size:
         if design := realizer.shortener(first).faithful(options.tol):
             yield from (Solution(design, first), Bound(design.value, "there being no other controller"))
@@ -110,10 +110,11 @@ def _or_regularized(search: Search, ladder: Ladder) -> Search:
         yield from descend(ladder, iter(bounds), answer)
 
 
-def _static(youla: Parametrization) -> Candidate:
-    matching = youla.matching
-    constant = np.zeros(matching.mask.shape) if matching.constant is None else matching.constant
-    return Candidate(youla, Expansion(constant[None], np.zeros(0, complex), youla.plant.discrete), np.inf)
+def _least(youla: Parametrization) -> Candidate:
+    """The shortest admissible Q."""
+    matching, poles = youla.matching, youla.leading
+    X = matching.start(len(poles) + 1) if matching.constant is None else matching.constant[None]
+    return Candidate(youla, Expansion(X, poles, youla.plant.discrete), np.inf)
 
 
 def assemble(

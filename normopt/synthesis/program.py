@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from normopt.basis.families import Basis, require_basis
+from normopt.basis.families import Basis
 from normopt.bounds.bound import sum_bound
 from normopt.budget import MEMORY_LIMIT, one_thread
 from normopt.controller.check import Check
@@ -30,7 +30,7 @@ from normopt.synthesis.conic.terms import expression
 from normopt.synthesis.findings import Search, Solved, keep_best
 from normopt.synthesis.plain import assemble
 from normopt.synthesis.rounds import Candidate
-from normopt.synthesis.run import read_budget, read_options
+from normopt.synthesis.run import read_basis, read_budget, read_options
 from normopt.synthesis.specified import affine_of, finish, free_design, parametrization_of, realizer_for
 
 _MOST_EXCHANGES = 20
@@ -61,6 +61,7 @@ class Program:
     ----------
     variable : cvxpy.Variable
         The coefficients of Q in balanced units: for each basis function in turn, the pattern's links row by row.
+        Under delays, the combinations of them that stay free.
     coefficients : cvxpy.Expression
         The same in the user's units, with a row for each function and a column for each link.
     """
@@ -70,15 +71,19 @@ class Program:
         self, problem: Problem, basis: Basis, *, tol: float = 1e-3, memory_limit: float = MEMORY_LIMIT
     ) -> None:
         require_problem(problem)
-        self.problem, self.basis = problem, require_basis(basis)
         budget = read_budget(None, memory_limit, [problem])
-        self._options, self._balanced = read_options(problem, tol, basis, None, budget), BalancedProblem.of(problem)
+        self.problem, self.basis = problem, (basis := read_basis(problem, basis, budget))
+        self._options, self._balanced = (
+            read_options(problem, tol, basis, None, budget),
+            BalancedProblem.of(problem, budget),
+        )
         self._youla = parametrization_of(self._balanced)
         self._affine = affine_of(self._balanced, self._youla, basis.poles.astype(complex), self._options)
         self._modeler = Modeler(self._affine, self._options.tol, Memory())
         self.variable = self._modeler.y
         units = np.outer(self._balanced.units.controls, self._balanced.units.measurements)[problem.pattern]
-        self.coefficients = cp.reshape(self.variable, (basis.size, len(units)), order="C") @ np.diag(units)
+        plain = self._affine.origin + self._affine.directions @ self.variable if problem.lags.any() else self.variable
+        self.coefficients = cp.reshape(plain, (basis.size, len(units)), order="C") @ np.diag(units)
         self._costs: list[tuple[Objective, Sum]] = []
         self._required: list[tuple[Constraint, Sum | Envelope]] = []
         self._probes: list[tuple[Probe, Array]] = []
@@ -151,7 +156,7 @@ class Program:
         return found
 
     def _equations(self, group: Sum | Envelope) -> list[Any]:
-        return stated(joint_equations([group], "the cost", self.basis.size > 1), self.variable)
+        return stated(joint_equations([group], "the cost", self._affine.general), self.variable)
 
     def _groups(self) -> list[Sum | Envelope]:
         return [group for _, group in self._costs] + [group for _, group in self._required]
@@ -212,7 +217,7 @@ class Program:
         terms = tuple(part.term for part in groups[-1].parts) if groups else objective.tied(self.problem)
         groups_used = groups + [group for rule, group in self._required if any(rule is own for own in wanted)]
         y = np.array(self.variable.value)
-        y = joint_equations(groups_used, repr(objective), self.basis.size > 1).enforced(y) if groups_used else y
+        y = joint_equations(groups_used, repr(objective), self._affine.general).enforced(y) if groups_used else y
         rules = tuple(rule.tied(self.problem).frozen() for rule in wanted)
         kept = (Limits(f"{probe.kind} response", probe, *[evaluated(values, y)] * 2) for probe, values in self._probes)
         spec = Specification(repr(objective), terms, rules + tuple(kept), self._options.tol)

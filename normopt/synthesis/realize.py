@@ -12,8 +12,11 @@ import numpy as np
 from normopt.bounds.bound import Bound, best_bound
 from normopt.budget import Budget, TooLargeError
 from normopt.controller.check import Check, Measured
+from normopt.controller.filters import Filter, connected
 from normopt.controller.shorten import Shortener
+from normopt.controller.sites import in_sites
 from normopt.errors import SolverError
+from normopt.lti.truncation import balanced as balanced_form
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.findings import Finding, Search, Solution
 from normopt.synthesis.rounds import Candidate, Round
@@ -23,6 +26,8 @@ FILLED_SHARE = 0.9
 _LOSS_SHARE = 0.2
 # An earlier basis gets a second look if it has at most this many poles for each state of the average station.
 _SHORTER = 0.8
+# Before filters are joined, states go whose Hankel singular values are this far below the largest.
+_IDLE = 1e-11
 
 # Yields findings, and returns its answer if it has one.
 Finishing: TypeAlias = Generator[Finding, None, Solution | None]
@@ -46,7 +51,10 @@ class Realizer:
 
     def shortener(self, candidate: Candidate) -> Shortener:
         balanced = self.balanced
-        filters = map(balanced.renumbered, candidate.filters())
+        filters: Iterable[Filter] = map(balanced.renumbered, candidate.filters())
+        if balanced.graph.lags is not None:
+            problem = balanced.problem
+            filters = in_sites(connected(list(map(_lean, filters)), problem.plant), problem.pattern, problem.lags)
         return Shortener(self.check, balanced.units, filters, self.budget)
 
     def standby(self, candidate: Candidate) -> Search:
@@ -91,6 +99,11 @@ class Realizer:
                     yield Solution(short, candidate)
         except (TooLargeError, SolverError, np.linalg.LinAlgError):
             return  # the design at hand is checked and optimal
+
+
+def _lean(part: Filter) -> Filter:
+    form = balanced_form(part.system.pruned())
+    return part.using(form.truncated(int((form.values > _IDLE * form.values.max(initial=0)).sum())))
 
 
 def loss_limit(value: float, bound: float, tol: float) -> float:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from normopt.basis.families import Basis, require_basis, stable_poles
+from normopt.basis.families import Basis, require_basis, stable_poles, with_taps
 from normopt.budget import MEMORY_LIMIT, PLANT_BYTES, Budget, working
 from normopt.convert import positive_number, read_speed
 from normopt.design import Design
@@ -39,7 +39,7 @@ def synthesize(
     memory_limit: float = MEMORY_LIMIT,
     progress: bool | None = None,
 ) -> Design:
-    """Design the controller with the problem's pattern that minimizes a norm of the closed loop.
+    """Design the controller with the problem's pattern and delays that minimizes a norm of the closed loop.
 
     Parameters
     ----------
@@ -51,7 +51,8 @@ def synthesize(
         A singular problem aims at no less than 1e-4 by default.
         No constraint is broken by more than this share.
     basis : FIR, Laguerre or Ritz, optional
-        The functions that span Q. By default they are chosen, and added to until the gap closes.
+        The functions that span Q. By default they are chosen, and added to until the gap closes. Under delays,
+        a fixed basis gets the leading zero poles that it lacks.
     solver : str, optional
         The name of a cvxpy solver, to be used instead of the built-in one.
     dcf : DCF, optional
@@ -90,6 +91,7 @@ def synthesize(
     if sparsity == "equality" and not isinstance(goal, Norm):
         raise InvalidProblemError('Specifications need sparsity="eliminate", which has the same optimum.')
     budget = read_budget(time_limit, memory_limit, [problem])
+    basis = None if basis is None else read_basis(problem, basis, budget)
     options = read_options(problem, DEFAULT_TOL[name] if tol is None else tol, basis, solver, budget)
     options = replace(options, max_speed=read_speed(max_speed, problem.dt))
     with working(budget, progress, single_thread=problem.pattern.sum() <= _THREADED_LINKS[name]):
@@ -113,13 +115,15 @@ def convex_design(
     return specified_design(problem, goal, options, basis, dcf)
 
 
+def read_basis(problem: Problem, basis: Basis, budget: Budget) -> Basis:
+    """The basis that is used for the given one. What cannot fit in memory is refused at once."""
+    size = require_basis(basis).size
+    budget.reserve(100.0 * size * (size + problem.pattern.size), f"A basis of {size} functions")
+    return with_taps(basis, problem.lags.max())
+
+
 def read_options(problem: Problem, tol: float, basis: Basis | None, solver: str | None, budget: Budget) -> Options:
-    """Check the arguments, and refuse at once what cannot fit in memory."""
-    plant, poles = problem.plant, None
-    if basis is not None:
-        size = require_basis(basis).size
-        budget.reserve(100.0 * size * (size + problem.pattern.size), f"A basis of {size} functions")
-        poles = stable_poles(basis, plant.discrete)
+    poles = None if basis is None else stable_poles(basis, problem.plant.discrete)
     solver = None if solver is None else generic.installed(solver)
     return Options(positive_number(tol, "tol", below=1), budget, poles, solver)
 
@@ -131,4 +135,7 @@ def read_budget(time_limit: float | None, memory_limit: float, problems: Sequenc
         max(own.plant.system.order for own in problems),
     )
     budget.reserve(PLANT_BYTES * order**2, f"A plant of {order} states")
+    # The controller has a shift register for each measurement, and as many states again for its first taps.
+    lags = problems[0].lags
+    budget.reserve(PLANT_BYTES * (order + 2.0 * lags.max(axis=0).sum()) ** 2, f"Delays of up to {lags.max()} steps")
     return budget

@@ -42,7 +42,7 @@ _MOST_UNKNOWNS = 1000
 def specified_design(
     problem: Problem, spec: Specification, options: Options, basis: Basis | None, dcf: DCF | None
 ) -> Design:
-    balanced = BalancedProblem.of(problem)
+    balanced = BalancedProblem.of(problem, options.budget)
     free = [free_design(problem, term, options, dcf) for term in spec.objective]
     if len(free) == 1 and basis is None and (design := _if_slack(problem, spec, free[0])):
         return design
@@ -64,7 +64,7 @@ def parametrization_of(balanced: BalancedProblem) -> Parametrization:
 
 
 def affine_of(balanced: BalancedProblem, youla: Parametrization, poles: Array, options: Options) -> Affine:
-    return Affine.of(youla.loop, youla.matching.poles, balanced.units.gain, balanced.mask, poles, options.budget)
+    return Affine.of(youla.matching, balanced.units.gain, poles, options.budget)
 
 
 def free_design(problem: Problem, term: Term, options: Options, dcf: DCF | None = None) -> Design | None:
@@ -113,14 +113,14 @@ def automatic_bases(youla: Parametrization, spec: Specification, options: Option
             speeds += list((1.5 if discrete else 3) / np.maximum(times[-1:], 2 * discrete))
     asked = from_half_plane(-np.array([speed for speed in speeds if 0 < speed < np.inf]), discrete)
     candidates = np.concatenate([natural, asked, np.zeros(int(discrete)), *(term.channel.poles for term in spec.terms)])
-    poles = np.zeros(0, complex)
+    poles = youla.leading
     for k, size in enumerate(basis_sizes(_FIRST_SIZE, options.largest)):
         if k > 1 and (size > _LARGEST_SIZE or size * youla.graph.pattern.sum() > _MOST_UNKNOWNS):
             return
         if k == 1 and not any(term.norm == "l1" for term in spec.terms):  # there, slow poles lengthen the horizon
             candidates = np.concatenate([candidates, ladder(candidates, discrete, 3, 1, 3 if discrete else 10)])
         candidates = candidates / np.maximum(1, 2 * abs(candidates) / options.max_speed)
-        poles = spread(candidates, size, discrete, blur=0.1, start=poles)
+        poles = spread(candidates, len(youla.leading) + size, discrete, blur=0.1, start=poles)
         yield poles
 
 

@@ -15,6 +15,7 @@ from normopt.design import Design
 from normopt.errors import InvalidProblemError, NormoptError, SolverError, guarded, listed
 from normopt.lti.system import System
 from normopt.problem import Problem
+from normopt.sparsity.delays import early_links
 from normopt.sparsity.patterns import forbidden_links
 from normopt.specs.goal import Goal
 from normopt.specs.norms import Constraint, ObjectiveLike
@@ -48,12 +49,13 @@ def assess(
     Raises
     ------
     InvalidProblemError
-        If the controller breaks the pattern, does not stabilize, or makes the H2 norm infinite.
+        If the controller breaks the pattern or the delays, does not stabilize, or makes the H2 norm infinite.
     """
     check, tol = read_check(problem, norm, constraints, None)
     K, budget = read_controller(check.problem, controller, "controller"), Budget()
     _require_admissible(check, K)
-    filters = controller.measured.filters if isinstance(controller, Design) else None
+    alike = isinstance(controller, Design) and np.array_equal(controller.problem.lags, check.problem.lags)
+    filters = controller.measured.filters if isinstance(controller, Design) and alike else None
     with one_thread():
         for own in (check, check.with_goals(_only_reported)):
             if found := (filters and own.passed(own.measured(filters))) or admitted(own, K):
@@ -87,6 +89,12 @@ def _require_admissible(check: Check, K: System) -> None:
         raise InvalidProblemError(
             f"The controller uses the links {listed(f'{names.u[i]} <- {names.y[j]}' for i, j in links)}, which the "
             "pattern forbids. Make those entries zero, or assess it under another pattern."
+        )
+    if len(links := early_links(K, lags := check.problem.lags)):
+        early = (f"{names.u[i]} <- {names.y[j]} (delay {lags[i, j]})" for i, j in links)
+        raise InvalidProblemError(
+            f"The controller acts before the delay is over on {listed(early)}. Delay those entries, or assess it "
+            "under shorter delays."
         )
     for k, own in enumerate(check.each):
         plant = f"plant {k}" if check.others else "the plant"

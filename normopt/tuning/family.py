@@ -81,7 +81,7 @@ class Family:
     def near(self, task: Task, K: System, rng: np.random.Generator) -> Array:
         """The parameters of a controller like K, which is in the user's units; of K itself if that has the form."""
         if not self.order:  # the gain where the loop is at work says more than the feedthrough
-            gain = K.scaled(1 / task.units.controls, 1 / task.units.measurements).response(task.rates[:1])[0]
+            gain = task.own_terms(K).response(task.rates[:1])[0]
             return self.parameters(task.static(gain.real))
         pairs = zip(task.cut(K), self.orders, strict=True)
         return self.parameters(

@@ -27,7 +27,7 @@ class FixedOrder(Form):
     ----------
     order : int or sequence of int
         One number for all stations, or one for each, in the order of their first controls. A station is a set of
-        controls that read the same measurements.
+        controls that read the same measurements with the same delays. Delay lines do not count.
     """
 
     order: int | Sequence[int]
@@ -80,7 +80,7 @@ class Tunable(Form):
     Parameters
     ----------
     function : callable
-        It must be smooth, and keep its order and the pattern.
+        It must be smooth, and keep its order, the pattern and any delays.
     bounds : dict, optional
         ``name: (low, high)``, with None for no limit. The function is never called outside them.
     **initial : float or array_like

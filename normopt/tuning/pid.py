@@ -33,6 +33,7 @@ class PIDFamily(Family):
     rate: float
     reach: Array  # the range of log tf
     units: Array  # a link's gain in the user's units, over that in balanced ones
+    sources: Array  # the measurement of each column, as a row of the identity
     tuned: Array  # which of (d, i, g, log tf) are parameters, on each link
     draws = 5
 
@@ -47,7 +48,7 @@ class PIDFamily(Family):
         others = np.array([integral, derivative, derivative and form.filter_time is None])[:, None, None] & task.pattern
         if integral:
             _require_room_for_integrators(task, sum(min(map(len, wiring)) for wiring in task.wirings))
-        units, rate = np.outer(task.units.controls, task.units.measurements), time_scale(task.plant.system)
+        units, rate = task.link_units, time_scale(task.plant.system)
         period = float(task.check.problem.dt or 0)
         return PIDFamily(
             base.wirings,
@@ -60,6 +61,7 @@ class PIDFamily(Family):
             rate,
             np.log(np.multiply(_FILTER_TIMES, [1, max(rate / task.rates[0], 1)])),
             units,
+            np.eye(task.check.problem.nmeas)[task.copies.sources],
             np.concatenate([base.free[None, :p, :m], others]),
         )
 
@@ -103,18 +105,14 @@ class PIDFamily(Family):
         (d, i, g, times), step = self._links(x), self.period or 1.0
         times = np.where(self.tuned[2], times, 0.0)
         kp, kd = d - g - self.discrete * i, g * (times + self.discrete) * step
-        return {
-            "kp": frozen(self.units * kp),
-            "ki": frozen(self.units * i / step),
-            "kd": frozen(self.units * kd),
-            "tf": frozen(times * step),
-        }
+        values = {"kp": self.units * kp, "ki": self.units * i / step, "kd": self.units * kd, "tf": times * step}
+        return {name: frozen(value @ self.sources) for name, value in values.items()}
 
     def near(self, task: Task, K: System, rng: np.random.Generator) -> Array:
         """Link by link, a least-squares fit of the relative error, for each likely filter time."""
         frequencies, values = np.geomspace(task.rates[0], task.rates[1], 24), np.zeros(self.tuned.shape)
         x = boundary_points(frequencies, self.discrete) - self.discrete
-        responses, speeds = K.response(frequencies) / self.units, abs(K.poles - self.discrete)
+        responses, speeds = task.own_terms(K).response(frequencies), abs(K.poles - self.discrete)
         # Where K has no integrator, the integral is to stand for its slow poles. A filter would leave it no gain.
         lags = self.tuned[1].any() and speeds.min(initial=np.inf) > 1e-6 * self.rate
         speeds = np.append(

@@ -19,8 +19,10 @@ from normopt.lti.scaling import balance_plant
 from normopt.lti.singular import defects
 from normopt.paper.network import Network
 from normopt.problem import Problem
+from normopt.sparsity.delays import Copies, first_taps, nearest_invariant
 from normopt.sparsity.patterns import separate_parts
-from normopt.specs.goal import Norm
+from normopt.sparsity.stations import Core
+from normopt.specs.goal import Goal, Norm
 from normopt.specs.specification import Specification
 from normopt.synthesis.plain import DEFAULT_TOL
 from normopt.synthesis.rounds import Options
@@ -31,14 +33,59 @@ from normopt.youla.centred import Controller
 
 # A specification goes through cvxpy, so its QI superset is designed for only up to this many links.
 _SPECIFIED_LINKS = 30
+# A design that only serves as a bound has at most so many unknowns in the taps that its delays bind.
+_DELAYED_UNKNOWNS = {"h2": 2500, "other": 600}
 # The optimized multipliers start from a controller that may be this much worse than the best.
 _CENTRE = {"h2": 1.002, "hinf": 1.1}
 
 
+def is_convex(problem: Problem) -> bool:
+    return _same_links(problem, _nearest(problem) if problem.lags.any() else _superset(problem))
+
+
+def _same_links(first: Problem, second: Problem) -> bool:
+    return np.array_equal(first.pattern, second.pattern) and np.array_equal(first.lags, second.lags)
+
+
+def _superset(problem: Problem) -> Problem:
+    return problem.with_delays(None).with_pattern(Network.of(problem).widest_graph(problem.pattern).pattern)
+
+
+def _nearest(problem: Problem) -> Problem:
+    """Under the nearest QI delays."""
+    delays = nearest_invariant(first_taps(Core.of(problem.plant.G).G), problem.waits)
+    return problem.with_pattern(None).with_delays(delays)
+
+
+def _affordable(problem: Problem, goal: Goal) -> Problem:
+    """With the delays cut off at one length, which keeps them QI."""
+    longest = _DELAYED_UNKNOWNS["h2" if goal == Norm("h2") else "other"] // max(int(problem.pattern.sum()), 1)
+    return problem.with_pattern(problem.pattern).with_delays(np.minimum(problem.lags, longest))
+
+
 def relaxed_design(check: Check, tol: float, budget: Budget) -> Design | None:
-    """The convex design for the pattern's QI superset. Its bound holds for the pattern, and so does any refusal."""
-    problem, goal = check.problem, check.goal
-    wider = problem.with_pattern(Network.of(problem).widest_graph(problem.pattern).pattern)
+    """The convex design for the QI superset, or the nearest QI delays. Its bound holds, and so does any refusal."""
+    problem = check.problem
+    return _design(
+        _affordable(_nearest(problem), check.goal) if problem.lags.any() else _superset(problem),
+        check.goal,
+        tol,
+        budget,
+    )
+
+
+def delay_bounds(check: Check, tol: float, budget: Budget) -> Iterator[Bound]:
+    """For a pattern in discrete time: a missing link is a slow one, and need be no faster than the plant."""
+    problem = check.problem
+    if (
+        problem.plant.discrete
+        and not problem.lags.any()
+        and (nearest := _affordable(_nearest(problem), check.goal)).lags.any()
+    ):
+        yield relaxed_bound(check, _design(nearest, check.goal, tol, budget))
+
+
+def _design(wider: Problem, goal: Goal, tol: float, budget: Budget) -> Design | None:
     if isinstance(goal, Specification) and goal.constraints and wider.pattern.sum() > _SPECIFIED_LINKS:
         goal = replace(goal, constraints=())
     own = min(tol / 3, DEFAULT_TOL["hinf"]) if isinstance(goal, Norm) else tol
@@ -55,12 +102,17 @@ def relaxed_design(check: Check, tol: float, budget: Budget) -> Design | None:
 def relaxed_bound(check: Check, design: Design | None) -> Bound:
     if design is None:
         return NO_BOUND
-    same = np.array_equal(design.problem.pattern, check.problem.pattern)
-    return Bound(design.lower_bound, "the convex optimum of any order" if same else "the optimum of the QI superset")
+    if _same_links(design.problem, check.problem):
+        return Bound(design.lower_bound, "the convex optimum of any order")
+    return Bound(
+        design.lower_bound, f"the optimum of the {'nearest QI delays' if design.problem.lags.any() else 'QI superset'}"
+    )
 
 
 def has_block_bounds(problem: Problem) -> bool:
     """Whether the pattern's separate parts say more than its QI superset, and the problem is regular within them."""
+    if len(Copies.of(problem.pattern, problem.lags).lags) > problem.nmeas:
+        return False  # two copies of a measurement make the problem singular
     parts, hull = separate_parts(problem.pattern), np.zeros_like(problem.pattern)
     for part in parts:
         hull[np.ix_(*part)] = True

@@ -10,6 +10,7 @@ import numpy as np
 from normopt.bounds.bound import Bound, final_bound
 from normopt.budget import Budget
 from normopt.controller.check import Measured
+from normopt.controller.filters import line_states
 from normopt.controller.shorten import Shortener, reduced
 from normopt.design import Design
 from normopt.errors import SolverError, listed
@@ -34,9 +35,15 @@ def reduced_design(design: Design, order: int | None, tol: float | None, max_spe
     own = replace(design.measured, check=replace(design.measured.check, max_speed=max_speed))
     loss, too_fast = design.tol if tol is None else tol, own.speed > max_speed
     obstacle: str | None = None
+    uncut = own.K.order - sum(part.system.order for part in own.filters if not part.shared)
+    if order is not None and order < uncut:
+        raise SolverError(
+            f"The delay lines and any unstable modes that sites share take {uncut} states. Allow at least so many."
+        )
     found = reduced(own, order, loss)
     # A single station whose zeros only its matrices show would lose them.
-    if all(own.check.problem.pattern[np.ix_(part.controls, part.measurements)].all() for part in own.filters):
+    pattern = own.check.problem.pattern
+    if all(pattern[np.ix_(part.controls, part.measurements)].all() and not part.shared for part in own.filters):
         if order is None:
             found, obstacle = _shortest(own, found, loss)
         elif found is not own:
@@ -72,7 +79,10 @@ def reduced_design(design: Design, order: int | None, tol: float | None, max_spe
 def _shortest(design: Measured, found: Measured | None, loss: float) -> tuple[Measured | None, str]:
     """A bisection on the order, below that of `found`, which cutting alone gave. Each success is cut further."""
     limit, obstacle, source = max(design.value * (1 + loss), found.value if found else 0), "", design
-    low, high = -1, found.K.order if found else design.K.order + 1
+    low, high = (
+        line_states(design.filters, design.check.problem.nmeas) - 1,
+        found.K.order if found else design.K.order + 1,
+    )
     while high - low > 1:
         count = min((low + high) // 2, 2 * low + 10)
         tuned, cause = _retuned(source, count, limit, loss)
@@ -89,6 +99,7 @@ def _shortest(design: Measured, found: Measured | None, loss: float) -> tuple[Me
 def _retuned(design: Measured, count: int, enough: float, tol: float) -> tuple[Measured | None, str | None]:
     """The best design with so many states, or else the constraints in the way. Neither, if it is too large to tune."""
     task, best = Task.of(design.check, tol, Budget(memory=np.inf)).relayed(design.filters), Attempt()
+    count -= line_states(design.filters, design.check.problem.nmeas)
     if task.plant.system.order + count > _MOST_STATES:
         return None, None
     cuts = []

@@ -27,7 +27,7 @@ from normopt.tuning.failure import failure
 from normopt.tuning.family import Family
 from normopt.tuning.fixed import families, form_search, in_form
 from normopt.tuning.forms import FixedOrder, Form, Tunable
-from normopt.tuning.proofs import has_block_bounds, relaxed_bound, relaxed_design
+from normopt.tuning.proofs import delay_bounds, has_block_bounds, relaxed_bound, relaxed_design
 from normopt.tuning.search import Plan, Standing, plain_search, specified_search
 from normopt.tuning.stabilize import require_stabilizable
 from normopt.tuning.starts import open_loop
@@ -127,6 +127,7 @@ def bounded(now: Standing, plan: Plan) -> Generator[Finding, None, tuple[Standin
     """`relaxed`, and the same from each norm of the objective on its own, where the pattern's multipliers say more."""
     (now, seeds), task, own = (yield from relaxed(now, plan)), now.task, []
     for model, (check, spec) in enumerate(zip(task.check.each, task.specs, strict=True)):
+        now = yield from now.proven(bound._replace(model=model) for bound in delay_bounds(check, task.tol, task.budget))
         designs = [_alone(check.problem, term, task, plan) for term in spec.objective]
         if any(designs):
             least = free_bound(spec.objective, designs)

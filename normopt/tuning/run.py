@@ -22,6 +22,7 @@ from normopt.specs.norms import Constraint, ObjectiveLike, in_timebase_of, read_
 from normopt.synthesis.rounds import Options
 from normopt.synthesis.run import convex_design, read_budget
 from normopt.tuning.forms import PID, FixedOrder, Form, Tunable
+from normopt.tuning.proofs import is_convex
 from normopt.tuning.route import tuned_design
 from normopt.tuning.search import Plan
 from normopt.workers import read_runner
@@ -55,8 +56,8 @@ def tune(
     Parameters
     ----------
     problem : Problem or sequence of Problem
-        Several must have the same controls, measurements, pattern and `dt`. The controller then stabilizes all and
-        meets the constraints on each, and the objective is the worst of them.
+        Several must have the same controls, measurements, pattern, delays and `dt`. The controller then stabilizes
+        all and meets the constraints on each, and the objective is the worst of them.
     norm, constraints
         As in `synthesize`.
     form : FixedOrder, PID or Tunable, optional
@@ -116,7 +117,7 @@ def tune(
 def _convex(check: Check, tol: float, budget: Budget, initial: System | None) -> Design | None:
     """The convex route's design, if it applies, has the decay, and is no worse than the initial controller."""
     problem = check.problem
-    if check.others or not np.array_equal(Network.of(problem).widest_graph(problem.pattern).pattern, problem.pattern):
+    if check.others or not is_convex(problem):
         return None
     design = convex_design(problem, check.goal, Options(tol, budget, max_speed=check.max_speed), tol)
     own = replace(design.measured.check, decay=check.decay)
@@ -142,6 +143,8 @@ def read_check(
             cause = f"it has dt={other.dt}, not {problems[0].dt}"
         elif not np.array_equal(other.pattern, problems[0].pattern):
             cause = "it has another pattern"
+        elif not np.array_equal(other.lags, problems[0].lags):
+            cause = "it has other delays"
         else:
             continue
         raise InvalidProblemError(f"One controller cannot serve problem {k} and the first: {cause}. Make them alike.")

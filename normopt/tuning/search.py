@@ -19,7 +19,7 @@ from normopt.synthesis.findings import Finding, Solution, Solved
 from normopt.synthesis.rounds import CLOSING_SHARE
 from normopt.tuning.attempts import Attempt, best_of, free_order, polished
 from normopt.tuning.descent import LONGEST
-from normopt.tuning.proofs import block_bounds, has_block_bounds
+from normopt.tuning.proofs import block_bounds, delay_bounds, has_block_bounds
 from normopt.tuning.starts import Start, given, open_loop, own_loops, random_starts
 from normopt.tuning.task import Task
 from normopt.workers import Runner, here, in_order
@@ -127,6 +127,7 @@ def plain_search(now: Standing, plan: Plan, seeds: Sequence[System]) -> Stage:
 
     first, *rest = _cases(task, plan, seeds)
     now = yield from attempted(now, plan.run, free_order, [first], prove)
+    now = yield from now.proven(() if plan.quick else delay_bounds(task.check, task.tol, task.budget))
     # An H2 controller that has grown long is most likely not the optimum, and a poor centre for the multipliers.
     short = max((part.K.order for part in now.best.controller), default=0) <= LONGEST
     early = now.design if short or task.plain_norm == "hinf" else None

@@ -22,6 +22,7 @@ from normopt.lti.scaling import Units, balance_plant, speeds, time_scale, typica
 from normopt.lti.singular import defects, regularized
 from normopt.lti.system import System
 from normopt.lti.truncation import balanced
+from normopt.sparsity.delays import Copies
 from normopt.sparsity.patterns import Wiring, station_wirings
 from normopt.specs.goal import Norm, as_specification
 from normopt.specs.specification import Specification
@@ -31,7 +32,10 @@ from normopt.youla.centred import Controller, Local, whole
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """The plants share the units of their controls and measurements. Their closed loops are the user's."""
+    """The plants share the units of their controls and measurements. Their closed loops are the user's.
+
+    Under delays they measure `copies`, so the searches see nothing but a pattern.
+    """
 
     check: Check
     tol: float
@@ -39,6 +43,7 @@ class Task:
     plants: tuple[Plant, ...]
     units: Units
     wirings: Sequence[Wiring]
+    copies: Copies
 
     @staticmethod
     def of(check: Check, tol: float, budget: Budget) -> Task:
@@ -48,7 +53,11 @@ class Task:
             replace(units, states=own.states).applied(other.problem.plant)
             for own, other in zip(each, check.each, strict=True)
         )
-        return Task(check, tol, budget, tuple(plants), units, station_wirings(check.problem.pattern))
+        links = check.problem.pattern, check.problem.lags
+        copies = Copies.of(*links)
+        return Task(
+            check, tol, budget, tuple(map(copies.plant, plants)), units, station_wirings(copies.pattern(*links)), copies
+        )
 
     @property
     def plant(self) -> Plant:
@@ -68,7 +77,10 @@ class Task:
             P = plant.system
             C, D = np.vstack([P.C, np.zeros((p, P.order))]), np.vstack([P.D, np.eye(p, P.shape[1], k=plant.nw)])
             plants.append(Plant(replace(P, C=C, D=D), m + p, p))
-        wirings = [Wiring(part.controls, np.append(part.measurements, m + part.upstream)) for part in filters]
+        wirings = [
+            Wiring(part.controls, np.append(self.copies.find(part.measurements, part.lags), m + part.upstream))
+            for part in filters
+        ]
         return replace(self, plants=tuple(plants), wirings=wirings)
 
     @cached_property
@@ -122,11 +134,20 @@ class Task:
         )
 
     def filters(self, controller: Controller) -> list[Filter]:
-        m = self.check.problem.nmeas
-        return [
-            Filter(part.controls, part.reads[part.reads < m], part.reads[part.reads >= m] - m, part.filter)
-            for part in controller
-        ]
+        (sources, lags), found = self.copies, []
+        for part in controller:
+            own, upstream = part.reads[part.reads < len(lags)], part.reads[part.reads >= len(lags)] - len(lags)
+            found.append(Filter(part.controls, sources[own], upstream, part.filter, lags[own]))
+        return found
+
+    @property
+    def link_units(self) -> Array:
+        """The gain of each link in the user's units, over that in balanced ones."""
+        return np.outer(self.units.controls, self.units.measurements[self.copies.sources])
+
+    def own_terms(self, K: System) -> System:
+        """A controller of the user's in balanced units, and behind the delays."""
+        return self.copies.controller(K.scaled(1 / self.units.controls, 1 / self.units.measurements))
 
     def checked(self, controller: Controller) -> Measured | None:
         try:
@@ -140,7 +161,7 @@ class Task:
 
     def cut(self, K: System) -> Controller:
         """A controller in the user's units, without the links that the pattern forbids."""
-        K = K.scaled(1 / self.units.controls, 1 / self.units.measurements)
+        K = self.own_terms(K)
         return [Local(controls, reads, minimal(K[controls, reads], strict=True)) for controls, reads in self.wirings]
 
     def static(self, gain: Array) -> Controller:

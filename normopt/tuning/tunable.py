@@ -21,6 +21,7 @@ from normopt.lti.domain import boundary_points, from_half_plane, to_half_plane
 from normopt.lti.system import System
 from normopt.paper.network import Network
 from normopt.solvers.sqp import Cuts
+from normopt.sparsity.delays import early_links
 from normopt.sparsity.patterns import forbidden_links
 from normopt.tuning.family import Family, extended
 from normopt.tuning.forms import Tunable
@@ -39,6 +40,7 @@ class Caller:
     form: Tunable
     network: Network
     pattern: Array
+    lags: Array
     declared: int | None = None  # the order that it must keep
 
     def joined(self, values: Iterable[Any]) -> Array:
@@ -90,6 +92,11 @@ class Caller:
         if len(links := forbidden_links(K, self.pattern)):
             names = (f"{self.network.controls[i]} <- {self.network.measurements[j]}" for i, j in links)
             raise self.refusal(x, f"breaks the pattern with {listed(names)}", "Make those entries zero")
+        if len(links := early_links(K, self.lags)):
+            names = (f"{self.network.controls[i]} <- {self.network.measurements[j]}" for i, j in links)
+            raise self.refusal(
+                x, f"acts too early on {listed(names)}", "It is the whole controller, so include the delays"
+            )
         return K
 
     def response(self, x: Array, points: Array) -> Array:
@@ -121,7 +128,7 @@ class TunableFamily(Family):
     @staticmethod
     def compiled(task: Task, form: Tunable, parameters: Mapping[str, Any]) -> TunableFamily:
         """It starts from the given `parameters` if they are this form's."""
-        caller = Caller(form, Network.of(task.check.problem), task.pattern)
+        caller = Caller(form, Network.of(problem := task.check.problem), problem.pattern, problem.lags)
         fit = parameters.keys() == form.initial.keys() and all(
             np.shape(parameters[name]) == form.initial[name].shape for name in parameters
         )
@@ -165,8 +172,9 @@ class TunableFamily(Family):
             slopes.append(
                 (self.caller.response(up, points) - self.caller.response(down, points)) / ((up - down).sum() or 1.0)
             )
+        sources, lags = self.task.copies
         slopes_ = (
-            np.stack(slopes, axis=-1) / np.outer(self.task.units.controls, self.task.units.measurements)[:, :, None]
+            np.stack(slopes, axis=-1)[:, :, sources] * (points[:, None, None] ** lags / self.task.link_units)[..., None]
         )
         J = np.zeros((*self.free.shape, len(x)))
         for part, place in zip(controller, self.places, strict=True):
@@ -186,7 +194,7 @@ class TunableFamily(Family):
 
     def near(self, task: Task, K: System, rng: np.random.Generator) -> Array:
         points = boundary_points(np.geomspace(task.rates[0], task.rates[1], 12), self.discrete)
-        wanted = K.at(points) * task.pattern
+        wanted = K.at(points) * self.caller.pattern
         scale = or_one(abs(wanted).max(axis=(1, 2), keepdims=True))
 
         def errors(x: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from normopt.lti.arrays import Array, or_one
 from normopt.lti.realization import minimal
 from normopt.lti.system import System
+from normopt.lti.taps import taps_of
 from normopt.youla.factors import Factors
 
 # A relative residual below this is rounding.
@@ -84,3 +85,21 @@ def vectorized(system: System) -> System:
     columns = system.shape[1]
     whole = kronecker(system, System.static(np.eye(columns), system.discrete))
     return whole @ System.static(np.eye(columns).reshape(-1, 1), system.discrete)
+
+
+def tap_equation(factors: Factors, mask: Array, lags: Array) -> tuple[Array, Array]:
+    """A and b for which ``A q = b`` says that ``M Q Mt + Xt Mt`` has these delays.
+
+    q lists the mask's entries in each of the first ``lags.max()`` taps of Q. A is a choice of rows from a block
+    triangular matrix with the invertible ``M(inf) kron Mt(inf)`` on its diagonal, so there is always a solution.
+    """
+    depth, (rows, columns) = int(lags.max()), np.nonzero(mask)
+    M, Mt, Xt = (taps_of(factors.factor(name), depth) for name in ("M", "Mt", "Xt"))
+    tap, i, j = np.nonzero(np.arange(depth)[:, None, None] < lags)
+    A, b = np.zeros((len(tap), depth, len(rows))), np.zeros(len(tap))
+    for k in range(depth):
+        later, now = np.flatnonzero(tap >= k), tap == k
+        left, right = M[: k + 1, i[later]].transpose(1, 2, 0), Mt[k::-1, :, j[later]].transpose(2, 0, 1)
+        A[later, tap[later] - k] = (left @ right)[:, rows, columns]
+        b[now] = -(Xt[: k + 1] @ Mt[k::-1]).sum(axis=0)[i[now], j[now]]
+    return A.reshape(len(tap), -1), b

@@ -1,20 +1,15 @@
 """What a decentralized design and its proof cost: beside the design with all links, and along a line of nodes."""
 
-import resource
-import sys
-import time
-
 import numpy as np
 
 import normopt
+from problems.benchmarks.measure import peak_megabytes, timed
 from problems.plants import coupled, line, neighbours
 from problems.report import markdown, save_text
 
 
-def timed(design, G, pattern, **options):
-    start = time.perf_counter()
-    found = design(normopt.Problem.disturbance_attenuation(G, pattern), "h2", **options)
-    return found, time.perf_counter() - start
+def h2_by(design, G, pattern, **options):
+    return timed(design, normopt.Problem.disturbance_attenuation(G, pattern), "h2", **options)
 
 
 def two_stations(count=40):
@@ -22,8 +17,8 @@ def two_stations(count=40):
     for seed in range(count):
         rng, discrete = np.random.default_rng(seed), seed % 4 < 2
         G, pattern = coupled(rng, discrete, 2) if seed % 2 else neighbours(rng, discrete, 2, 0.3)
-        central = min(timed(normopt.synthesize, G, None)[1] for _ in range(3))
-        design, seconds = timed(normopt.tune, G, pattern, tol=1e-3)
+        central = min(h2_by(normopt.synthesize, G, None)[1] for _ in range(3))
+        design, seconds = h2_by(normopt.tune, G, pattern, tol=1e-3)
         runs.append((seconds, central, seconds / central, design.status == "optimal"))
     *figures, optimal = zip(*runs, strict=True)
     header = ["plants with two stations", "optimal", "median of tune, s", "of synthesize, s", "of their ratio"]
@@ -33,8 +28,8 @@ def two_stations(count=40):
 def over_nodes():
     rows = []
     for nodes in (3, 8, 16, 40):
-        design, seconds = timed(normopt.tune, *line(nodes), tol=1e-3)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        design, seconds = h2_by(normopt.tune, *line(nodes), tol=1e-3)
+        peak = peak_megabytes()
         rows.append([nodes, f"{design.norm:.5f}", f"{design.gap:.1e}", design.order, f"{seconds:.3g}", f"{peak:.0f}"])
     return markdown(["nodes in a line", "H2 norm", "gap", "order", "seconds", "peak MB"], rows)
 

@@ -63,6 +63,11 @@ KINDS = {
     "own form": lambda: normopt.tune(
         small(None), "h2", normopt.Tunable(lambda k, m: k * m, k=1.0, m=np.eye(2)), starts=1
     ),
+    "delayed": lambda: normopt.synthesize(small(None).with_delays([[0, np.inf], [2, 1]]), "h2"),
+    "shared modes": lambda: normopt.synthesize(
+        Problem.disturbance_attenuation(ct.ss([[1.5, 1], [1, 1.5]], np.eye(2), np.eye(2), 0, 1), delays=2 - np.eye(2)),
+        "h2",
+    ),
     "assessed": lambda: normopt.assess(small(), np.eye(2), "h2", constraints=[Hinf() <= 1]),
 }
 
@@ -93,8 +98,10 @@ def assert_same_design(first, second):
         assert_same_system(getattr(first.dcf, name), getattr(second.dcf, name))
     assert_same_system(first.problem.P, second.problem.P)
     assert (first.problem.pattern == second.problem.pattern).all()
+    assert (first.problem.delays == second.problem.delays).all()
     for one, other in zip(first.stations, second.stations, strict=True):
         assert (one.controls, one.measurements, one.upstream) == (other.controls, other.measurements, other.upstream)
+        assert one.delays == other.delays
         assert_same_system(one.filter, other.filter)
     for one, other in zip(first.constraints, second.constraints, strict=True):
         assert (one.name, one.margin) == (other.name, pytest.approx(other.margin, abs=1e-9))
@@ -117,7 +124,7 @@ def test_matlab_finds_a_plain_controller(kind, Ts, tmp_path):
     design = KINDS[kind]()
     design.save(tmp_path / "design.mat")
     saved = scipy.io.loadmat(tmp_path / "design.mat")
-    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 2)
+    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 3)
     for name in "ABCD":
         assert saved[name].dtype == float
         np.testing.assert_array_equal(saved[name], getattr(design.controller, name))
@@ -185,7 +192,7 @@ def rewritten(design, path, edit=None, **changes):
 @pytest.mark.parametrize(
     ("edit", "changes", "message"),
     [
-        (None, {"format_version": 3}, "Upgrade normopt"),
+        (None, {"format_version": 4}, "Upgrade normopt"),
         (None, {"format_version": 0}, "damaged"),
         (None, {"D": np.ones((2, 2))}, "its D is not that of the checked controller"),
         (None, {"normopt_data": np.zeros(3)}, "damaged"),

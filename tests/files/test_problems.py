@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+import normopt
 from normopt import InvalidProblemError, load_problem
 
 PLANT = {
@@ -224,3 +225,20 @@ def test_a_descriptor_matrix_and_a_wrong_keyword_are_pointed_out(written):
         load_problem(written(PLANT | {"E": 2 * np.eye(3)}))
     with pytest.raises(InvalidProblemError, match="no keyword patern"):
         load_problem(written(PLANT), patern=None)
+
+
+def test_delays_are_read(tmp_path):
+    np.savez(
+        path := tmp_path / "p.npz",
+        A=np.eye(2),
+        B1=np.eye(2),
+        B=np.eye(2),
+        C1=np.eye(2),
+        C=np.eye(2),
+        Ts=1,
+        delays=[[0, np.inf], [2, 0]],
+    )
+    problem = normopt.load_problem(path)
+    assert problem.delays[1, 0] == 2
+    assert problem.pattern.sum() == 3
+    assert (normopt.load_problem(path, delays=1).delays == 1).all()

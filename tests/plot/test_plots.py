@@ -5,7 +5,7 @@ import pytest
 
 import normopt
 from normopt import H2, GainMask, Hinf, InvalidProblemError, Problem, StepEnvelope, plot
-from problems.plants import platoon, tree
+from problems.plants import line, platoon, tree
 from tests.support import both_domains, five, scalar_design, scalar_optimum
 
 
@@ -187,3 +187,13 @@ def test_text_of_users_is_drawn_as_written():
 def test_bad_arguments(draw, message, table):
     with pytest.raises(InvalidProblemError, match=message):
         draw(pair(True), table)
+
+
+def test_delays_are_shown():
+    problem = normopt.Problem.disturbance_attenuation(line(2)[0], delays=[[0, 5], [1, 0]])
+    plant, links = ([text.get_text() for text in ax.texts] for ax in plot.patterns(problem).axes)
+    assert plant == ["1", "2", "2", "1"]
+    assert links == ["0", "5 > 2", "1", "0"]
+    boxes = plot.stations(normopt.synthesize(problem.with_delays([[0, 2], [1, 0]]), "h2")).axes[0].texts
+    assert "2 late: y[1]" in boxes[0].get_text()
+    assert "1 late: y[0]" in boxes[1].get_text()

@@ -83,7 +83,7 @@ def test_a_pattern_that_is_not_block_diagonal_lies_between_its_neighbours():
     ]
     assert_sound(designs[1], "h2")
     assert designs[0].lower_bound > designs[1].norm > designs[2].norm
-    assert "QI superset" in designs[1].message
+    assert "nearest QI delays" in designs[1].message
 
 
 def test_a_singular_problem():

@@ -14,11 +14,13 @@ from normopt.basis.circle import Circle
 from normopt.basis.functions import Expansion, functions_of, sample
 from normopt.basis.grid import quadrature
 from normopt.budget import Budget
+from normopt.errors import InvalidProblemError
 from normopt.lti.arrays import Array, or_one
 from normopt.lti.system import System
 from normopt.solvers.generic import effects
 from normopt.solvers.h2 import LeastSquares
-from normopt.solvers.samples import Samples, scatter
+from normopt.solvers.matching import ModelMatching
+from normopt.solvers.samples import Samples, combine, scatter
 from normopt.specs.channel import Channel, Probe
 from normopt.youla.affine import AffineLoop
 
@@ -40,30 +42,38 @@ class Affine:
     budget: Budget
     origin: Array
     directions: Array
+    general: bool  # whether Q can take every admissible pair of values at zero and infinite frequency
     _expansions: dict[Channel, tuple[Array, Array]] = field(default_factory=dict)
 
     @staticmethod
-    def of(loop: AffineLoop, loop_poles: Array, gain: float, mask: Array, poles: Array, budget: Budget) -> Affine:
-        """With the plain coefficients as unknowns."""
-        count = (len(poles) + 1) * int(mask.sum())
+    def of(matching: ModelMatching, gain: float, poles: Array, budget: Budget) -> Affine:
+        """With the plain coefficients as unknowns, or what the equations leave of them."""
+        equations, mask = matching.equations, matching.mask
+        count, origin = (len(poles) + 1) * int(mask.sum()), matching.start(len(poles) + 1)[:, mask].ravel()
         budget.reserve(200.0 * count**2, f"A cvxpy model of {count} unknowns")
-        return Affine(loop, loop_poles, gain, mask, poles, budget, np.zeros(count), np.eye(count))
+        directions = np.eye(count) if equations is None else equations.reduced(np.eye(count)).T
+        if not directions.size:
+            raise InvalidProblemError("The delays fix every coefficient in this basis. Give it more functions.")
+        general = count > (mask.sum() if equations is None else equations.width)
+        return Affine(matching.loop, matching.poles, gain, mask, poles, budget, origin, directions, bool(general))
 
     def whitened(self) -> Affine:
         """With unknowns that start at the least-squares optimum, and each move the loop by its own size."""
         frequencies, weights = self.circle.grid(self.poles, self.loop_poles)
         samples = Samples(*self.loop.responses(frequencies), weights)
         squares = LeastSquares(samples, sample(self.poles, frequencies, self.discrete), self.mask, self.budget)
-        upper, gradient = np.triu(squares.hessian()), squares.gradient(samples.T1)[:, self.mask].ravel()
+        E = samples.closed_loop(combine(squares.functions, scatter(self.origin, self.mask)))
+        upper, gradient = np.triu(squares.hessian()), squares.gradient(E)[:, self.mask].ravel()
+        upper = self.directions.T @ (upper + np.triu(upper, 1).T) @ self.directions
         scale = 1 / np.sqrt(or_one(upper.diagonal()))
         values, vectors = np.linalg.eigh(upper * np.outer(scale, scale), UPLO="U")
         keep = values > _IDLE * values[-1]
         if not keep.any():
             return self
-        directions = scale[:, None] * vectors[:, keep] / np.sqrt(values[keep])
-        before, pull = samples.inner(samples.T1, samples.T1), directions.T @ gradient
+        directions = self.directions @ (scale[:, None] * vectors[:, keep] / np.sqrt(values[keep]))
+        before, pull = samples.inner(E, E), directions.T @ gradient
         size = np.sqrt(max(before - pull @ pull, 1e-6 * before)) or 1.0
-        return replace(self, origin=-directions @ pull, directions=size * directions, _expansions={})
+        return replace(self, origin=self.origin - directions @ pull, directions=size * directions, _expansions={})
 
     @property
     def discrete(self) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from normopt.errors import InfeasibleError, listed
 from normopt.lti.arrays import Array, largest_gains
-from normopt.solvers.generic import Equations
+from normopt.solvers.equations import Equations
 from normopt.specs.specification import Cap, Limits, Term, current, is_expression
 from normopt.synthesis.conic.affine import Affine, evaluated
 from normopt.synthesis.conic.terms import Cut, Energy, Peak, Swing, TermModel, expression

@@ -41,7 +41,7 @@ class Exchange:
         self.affine, self.memory, self.solver, self.tol, self.y = affine, memory, solver, spec.tol, modeler.y
         self.objective = modeler.objective(spec.objective)
         self.rules = {rule: modeler.constraint(rule) for rule in spec.constraints}
-        self.equations = joint_equations([self.objective, *self.rules.values()], spec.label, len(affine.poles) > 0)
+        self.equations = joint_equations([self.objective, *self.rules.values()], spec.label, affine.general)
 
     @property
     def active(self) -> list[Sum | Envelope]:
