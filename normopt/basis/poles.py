@@ -12,6 +12,7 @@ from normopt.lti.system import System
 _SMALL_ORDER = 40
 # A shorter list stands for a system's poles once it represents every state's response to this relative error.
 _COVERED = 1e-12
+_EDGE_DAMPINGS = np.array([0.3, 0.1, 0.03, 0.01])
 
 
 def _distance(points: Array, pole: complex) -> Array:
@@ -64,3 +65,32 @@ def ladder(poles: Array, discrete: bool, per_decade: float, below: float, above:
     speeds = abs(to_half_plane(poles, discrete)) if len(poles) else np.ones(1)
     low, high = np.log10(speeds.min() / below), np.log10(speeds.max() * above)
     return from_half_plane(-np.logspace(low, high, int(per_decade * (high - low)) + 2), discrete).astype(complex)
+
+
+def following(frequencies: Array, masses: Array, candidates: Array, count: int, discrete: bool) -> Array:
+    """So many poles (one more to finish a pair), whose grid crowds where these masses lie.
+
+    A pole adds its Poisson kernel to the density of the grid. Each is the one that makes the masses likeliest.
+    """
+    upper = np.unique(candidates[candidates.imag >= 0].astype(complex))
+    points, finite = to_half_plane(upper, discrete)[:, None], np.isfinite(frequencies)
+    kernels = np.mean([-points.real / abs(points - sign * frequencies[finite]) ** 2 for sign in (1j, -1j)], axis=0)
+    sizes, density = 1 + (upper.imag > 0), np.zeros(finite.sum())
+    chosen: list[complex] = []
+    while len(chosen) < count:
+        mixed = (density + sizes[:, None] * kernels) / (len(chosen) + sizes[:, None])
+        k = int((np.log(mixed) @ masses[finite]).argmax())
+        chosen += [upper[k], upper[k].conjugate()][: sizes[k]]
+        density += sizes[k] * kernels[k]
+    return np.array(chosen, dtype=complex)
+
+
+def first_poles(poles: Array, count: int) -> Array:
+    """So many, or one more to finish a pair."""
+    return poles[: count + int(np.sign(poles[:count].imag).sum())]
+
+
+def at_edges(band: tuple[float, float], discrete: bool) -> Array:
+    """Resonances that close in on the ends of a band, where the best response has a jump."""
+    poles = np.outer([end for end in band if 0 < end < np.inf], 1j - _EDGE_DAMPINGS).ravel()
+    return from_half_plane(np.append(poles, poles.conj()), discrete)

@@ -13,11 +13,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from normopt.bounds.duality import smoothed
-from normopt.lti.arrays import Array, adjoint, largest_gains
+from normopt.lti.arrays import Array, adjoint, largest_gains, size
 from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.samples import Samples, combine
 
-_STEPS = 100
+_MOST_STEPS = 100
+# The ascent ends once a step changes no multiplier by more than this share.
+_SETTLED = 3e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,7 @@ class Climber:
     samples: Samples
     Psi: Array
     mass: float | None
+    inside: Array  # the frequencies of its band
 
 
 def ascended(
@@ -38,22 +41,25 @@ def ascended(
     """
     own, white = projection.samples, projection.whitening
     constant = held + stiffness * own.pulled_back(own.closed_loop(Q))
-    steps, levels = [], [largest_gains(part.samples.closed_loop(Q)).max() for part in climbers]
+    steps, levels = [], [largest_gains(part.samples.closed_loop(Q))[part.inside].max() for part in climbers]
     for part in climbers:
         reach = largest_gains(part.samples.T2 @ white.a) * largest_gains(white.b @ part.samples.T3)
         steps.append(stiffness / len(climbers) / np.maximum(reach, 1e-3 * reach.max() or 1.0)[:, None] ** 2)
     Psi = [part.Psi for part in climbers]
-    ahead = list(Psi)
-    for count in range(_STEPS):
+    ahead, X = list(Psi), np.zeros((projection.functions.shape[1], *Q.shape[1:]))
+    for count in range(_MOST_STEPS):
         projection.budget.tick()
         pulled = sum((part.samples.pulled_back(guess) for part, guess in zip(climbers, ahead, strict=True)), constant)
-        answer = Q + combine(projection.functions, projection.descent(pulled)) / stiffness
+        X = projection.descent(pulled, X, 1e-8)
+        answer, before = Q + combine(projection.functions, X) / stiffness, list(Psi)
         for k, (part, step) in enumerate(zip(climbers, steps, strict=True)):
-            trial = ahead[k] + step[:, :, None] * part.samples.closed_loop(answer)
+            trial = (ahead[k] + step[:, :, None] * part.samples.closed_loop(answer)) * part.inside[:, None, None]
             U, values, Vt = np.linalg.svd(trial, full_matrices=False)
             level = levels[k] if part.mass is None else _level(values, step, own.weights, part.mass)
             shrunk = (U * np.maximum(values - step * level, 0)[:, None, :]) @ Vt
             Psi[k], ahead[k] = shrunk, shrunk + count / (count + 3) * (shrunk - Psi[k])
+        if count >= 5 and all(size(new - old) <= _SETTLED * size(new) for new, old in zip(Psi, before, strict=True)):
+            break
     return Psi
 
 

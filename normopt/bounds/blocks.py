@@ -73,7 +73,7 @@ class BlockProblem:
 
     def sampled(self, frequencies: Array) -> tuple[Samples, Whitening]:
         samples = Samples(*self.loop.responses(frequencies), np.ones(len(frequencies)))
-        return samples, Whitening.of(samples, self.loop.mask)
+        return samples, Whitening.of(samples.left, samples.right, self.loop.mask)
 
 
 def closed_form_bound(problem: BlockProblem, norm: float, budget: Budget) -> Bound:

@@ -11,10 +11,10 @@ import numpy as np
 
 from normopt.basis.circle import Circle
 from normopt.basis.functions import Expansion
-from normopt.basis.poles import spread
+from normopt.basis.grid import Grid
 from normopt.bounds.bound import Bound
 from normopt.budget import Budget
-from normopt.lti.arrays import Array, or_one
+from normopt.lti.arrays import Array, largest_gains, or_one
 from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.matching import ModelMatching
 from normopt.solvers.samples import combine, moments
@@ -38,14 +38,12 @@ def annihilator(guess: Array, projection: LeastSquares, spanning: Array) -> Arra
     return guess - projection.with_slope_of(samples.pulled_back(guess), spanning)
 
 
-def _ratio(Psi: Array, E: Array, weights: Array) -> float:
+def _ratio(gains: Array, masses: Array) -> float:
     """``Re <Psi, E>`` over the integral of the nuclear norm, less a margin for the error of that integral.
 
     The nuclear norm is not rational, so its quadrature is not exact. The even and the odd points each make a rule
     of half the resolution; the bound takes the least of the three ratios.
     """
-    gains = weights * np.einsum("fij,fij->f", Psi.conj(), E).real
-    masses = weights * np.linalg.svd(Psi, compute_uv=False).sum(axis=1)
     return min(float(gains[part].sum() / or_one(masses[part].sum())) for part in (np.s_[:], np.s_[::2], np.s_[1::2]))
 
 
@@ -56,24 +54,31 @@ def dual_bound(
     frequencies: Array,
     dual: Array,
     Q: Expansion,
+    more: Array,
     enough: float,
     budget: Budget,
-) -> Bound:
-    """From the `dual` at these frequencies, smoothed to the order of Q and, unless that is `enough`, a higher one.
+) -> tuple[Bound, Grid]:
+    """From the `dual` at these frequencies, smoothed with the poles of Q and, unless that is `enough`, with `more`.
 
+    The second result says how much of the gap arises at each frequency.
     `zeros` represents the inverses of ``T2* T2`` and ``T3 T3*``.
     """
-    longer = np.concatenate([Q.poles, spread(matching.poles, max(len(Q.poles), 6) // 2, Q.discrete, blur=0.1)])
+    longer = np.concatenate([Q.poles, more])
     moving = np.concatenate([longer, zeros])
     spanning = np.concatenate([moving, matching.poles])
     # Exact for the pairing of Psi, which has poles on both sides, with T2 Q T3 for Q in `spanning`.
     grid = circle.grid(longer, spanning, matching.poles)
     at, samples = grid.frequencies, matching.sampled(*grid, budget)
     E = samples.closed_loop(Q.response(at))
-    projection, best = matching.squares(samples, circle.functions(moving, at), budget), 0.0
+    projection, best = matching.squares(samples, circle.functions(moving, at), budget), -np.inf
+    losses = np.zeros(len(at))
     for poles in (Q.poles, longer):
         guess = smoothed(dual, circle.functions(poles, frequencies), circle.functions(poles, at))
         Psi = annihilator(guess, projection, circle.functions(spanning, at))
-        if (best := max(best, _ratio(Psi, E, grid.weights))) >= enough:
+        gains = grid.weights * np.einsum("fij,fij->f", Psi.conj(), E).real
+        masses = grid.weights * np.linalg.svd(Psi, compute_uv=False).sum(axis=1)
+        if (ratio := _ratio(gains, masses)) > best:
+            best, losses = ratio, masses * largest_gains(E) - gains
+        if best >= enough:
             break
-    return Bound(best, "the solver's dual")
+    return Bound(max(best, 0.0), "the solver's dual"), Grid(at, losses)

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import scipy.linalg as la
 
 from normopt.bounds.bound import Bound
 from normopt.budget import Budget
-from normopt.lti.arrays import Array, or_one
+from normopt.lti.arrays import Array, or_one, size
 from normopt.lti.domain import to_half_plane
 from normopt.lti.norms import hinf_norm
+from normopt.solvers.equations import Equations
+from normopt.solvers.generic import effects
 from normopt.solvers.hinf import minimax
 from normopt.solvers.matching import ModelMatching
-from normopt.solvers.samples import Samples
+from normopt.solvers.samples import Samples, scatter
 
 _PROOF = "a single frequency"
 # At one frequency, a direction in which Q moves the closed loop by less than this, relatively, is rounding.
@@ -28,14 +31,18 @@ def pointwise_bound(point: Samples, mask: Array, tol: float, budget: Budget) -> 
     """The least gain at one frequency when Q is any complex matrix in the mask. No controller does better there."""
     free = np.array([[1, 1j]])
     Psi = minimax(point, free, mask, np.zeros((2, *mask.shape)), tol, budget).dual.ravel()
-    rows, columns = np.nonzero(mask)
-    effects = (point.T2[0][:, None, rows] * point.T3[0].T[None, :, columns]).reshape(len(Psi), -1)
-    U, values, _ = np.linalg.svd(effects / or_one(np.linalg.norm(effects, axis=0)), full_matrices=False)
+    slopes = effects(point, free[:, :1], mask).reshape(len(Psi), -1)
+    return _from_dual(Psi, slopes / or_one(np.linalg.norm(slopes, axis=0)), point.T1)
+
+
+def _from_dual(Psi: Array, slopes: Array, E: Array) -> Bound:
+    """For the loops ``E + slopes @ x``, from a dual that is made orthogonal to those slopes."""
+    U, values, _ = np.linalg.svd(slopes, full_matrices=False)
     reach = U[:, values > _NO_EFFECT]
     Psi = Psi - reach @ (reach.conj().T @ Psi)
-    mass = np.linalg.svd(Psi.reshape(point.T1.shape[1:]), compute_uv=False).sum()
+    mass = np.linalg.svd(Psi.reshape(E.shape[1:]), compute_uv=False).sum()
     # The solver's dual has mass 1. If little is left, Q can cancel everything here and the rest is noise.
-    return Bound(max(float(np.vdot(Psi, point.T1).real / mass), 0.0) if mass > 0.1 else 0.0, _PROOF)
+    return Bound(max(float(np.vdot(Psi, E).real / mass), 0.0) if mass > 0.1 else 0.0, _PROOF)
 
 
 def frequency_bounds(matching: ModelMatching, tol: float, budget: Budget) -> Callable[[float], Bound]:
@@ -72,3 +79,21 @@ def where_rank_drops(matching: ModelMatching, zeros: Array, tol: float, budget: 
     )
     points = (replace(samples, T2=T2, T3=T3).take(slice(k, k + 1)) for k in range(len(frequencies)))
     return max(pointwise_bound(point, matching.mask, tol, budget) for point in points)
+
+
+def steady_bound(
+    point: Samples, held: Sequence[tuple[Samples, Array]], mask: Array, tol: float, budget: Budget
+) -> Bound:
+    """The least gain at zero frequency, over the real Q that give the `held` channels these gains there.
+
+    That is all that a steady state can prove: away from zero, a slow enough filter hides it.
+    """
+    one = np.ones((1, 1))
+    A = np.vstack([effects(own, one, mask).real.reshape(-1, mask.sum()) for own, _ in held])
+    b = np.concatenate([(gain - own.T1.real).ravel() for own, gain in held])
+    free = la.null_space(A, _NO_EFFECT)
+    start = scatter(np.linalg.lstsq(A, b, rcond=_NO_EFFECT)[0], mask)
+    rows = la.null_space(free.T).T
+    dual = minimax(point, one, mask, start, tol, budget, Equations(rows, rows @ start[0, mask])).dual.real
+    slopes = effects(point, one, mask).real.reshape(-1, mask.sum())
+    return _from_dual(dual.ravel(), slopes @ free / (size(slopes) or 1.0), point.closed_loop(start).real)

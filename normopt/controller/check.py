@@ -19,6 +19,7 @@ from normopt.lti.taps import latency
 from normopt.problem import Problem
 from normopt.specs.goal import Goal
 from normopt.specs.opinion import SMALL_LOOP
+from normopt.specs.specification import Specification
 
 # A feedthrough counts as cancelled when it is this small beside the terms that make it up.
 CANCELLED = 1e-10
@@ -34,6 +35,7 @@ class Measured:
     loop: System
     value: float
     models: tuple[Measured, ...] = ()  # on several plants: each one's own, of which the rest is the worst's
+    confirmed: bool = False  # whether the value has had its second opinion
 
     @property
     def speed(self) -> float:
@@ -84,7 +86,8 @@ class Check:
     def measured(self, filters: Sequence[Filter], limit: float = np.inf) -> Measured | None:
         """Connect the filters and close the loop. None unless that is well posed, stable and acceptable to the goal.
 
-        Above `limit` the value may be too low. On a large loop, its second opinion waits for `passed`.
+        Above `limit` the value may be too low. The second opinion waits for `passed` on a large loop, and in a trial
+        against constraints.
         """
         if self.others:
             return self._worst(check.measured(filters, limit) for check in self.each)
@@ -94,11 +97,12 @@ class Check:
             loop = closed(plant, K)
             if not loop.is_stable(self.decay):
                 return None
-            second = partial(_separately, plant, K, loop) if loop.order <= SMALL_LOOP else None
-            value = self.goal.measure(loop, limit, second)
+            trial = np.isfinite(limit) and isinstance(self.goal, Specification) and bool(self.goal.constraints)
+            now = loop.order <= SMALL_LOOP and not trial
+            value = self.goal.measure(loop, limit, partial(_separately, plant, K, loop) if now else None)
         except np.linalg.LinAlgError:
             return None
-        return Measured(self, tuple(filters), K, loop, value) if np.isfinite(value) else None
+        return Measured(self, tuple(filters), K, loop, value, confirmed=now) if np.isfinite(value) else None
 
     def passed(self, design: Measured | None) -> Measured | None:
         """The rest of the check: wiring, delays, speed, the stability of each filter, and the second opinion."""
@@ -113,13 +117,13 @@ class Check:
             return None
         if np.isfinite(self.max_speed) and design.speed > self.max_speed:
             return None
-        if design.loop.order <= SMALL_LOOP:
+        if design.confirmed:
             return design
         try:
             value = self.goal.measure(design.loop, np.inf, design.second)
         except np.linalg.LinAlgError:
             return None
-        return replace(design, value=value) if np.isfinite(value) else None
+        return replace(design, value=value, confirmed=True) if np.isfinite(value) else None
 
 
 def closed(plant: Plant, K: System) -> System:

@@ -101,8 +101,6 @@ def local_peaks(
 def hinf_norm(system: System, band: tuple[float, float] = (0.0, np.inf)) -> Peak:
     """The H-infinity norm and where it is reached, by the level-set method of Boyd, Balakrishnan, Bruinsma, Steinbuch.
 
-    The imaginary eigenvalues of a Hamiltonian matrix are the frequencies at which a singular value crosses a
-    level. Every eigenvalue near the axis is taken as a possible crossing, and the response itself decides.
     With a `band`, only the frequencies in it count.
     """
     peak = highest(system.response, np.unique(np.clip(telling_frequencies(system.poles, system.discrete), *band)))
@@ -111,15 +109,31 @@ def hinf_norm(system: System, band: tuple[float, float] = (0.0, np.inf)) -> Peak
     form = system.triangular.continuous()
     for _ in range(_MOST_LEVELS):
         level = peak.gain * (1 + PEAK_TOL)
-        eigenvalues = np.linalg.eigvals(_hamiltonian(form, level))
-        crossings = np.unique(abs(eigenvalues.imag[abs(eigenvalues.real) < 0.05 * abs(eigenvalues.imag)]))
-        if not len(crossings):
+        if not len(suspects := _around_crossings(form, level, band)):
             return peak
-        edges = np.unique(np.clip(np.concatenate([[0], crossings, [np.inf]]), *band))
-        peak = max(peak, highest(system.response, np.unique(np.concatenate([edges, between(edges)])), floor=level))
+        peak = max(peak, highest(system.response, suspects, floor=level))
         if peak.gain <= level:
             return peak
     raise np.linalg.LinAlgError("the H-infinity norm did not converge")
+
+
+def stays_below(system: System, level: float, band: tuple[float, float]) -> bool:
+    """Whether the norm is at most this level, which one step of `hinf_norm` decides."""
+    if sampled_peak(system, np.unique(np.clip(telling_frequencies(system.poles, system.discrete), *band))).gain > level:
+        return False
+    suspects = _around_crossings(system.triangular.continuous(), level, band) if system.order else np.zeros(0)
+    return not len(suspects) or sampled_peak(system, suspects).gain <= level
+
+
+def _around_crossings(form: System, level: float, band: tuple[float, float]) -> Array:
+    """The frequencies at which a singular value may cross the level, and one between each two.
+
+    They are the imaginary eigenvalues of a Hamiltonian matrix. Any near the axis is taken; the response decides.
+    """
+    eigenvalues = np.linalg.eigvals(_hamiltonian(form, level))
+    crossings = np.unique(abs(eigenvalues.imag[abs(eigenvalues.real) < 0.05 * abs(eigenvalues.imag)]))
+    edges = np.unique(np.clip(np.concatenate([[0], crossings, [np.inf]]), *band))
+    return np.unique(np.concatenate([edges, between(edges)])) if len(crossings) else crossings
 
 
 def highest(response: Response, frequencies: Array, floor: float = 0.0) -> Peak:

@@ -30,13 +30,17 @@ class Whitening:
     b: Array
 
     @staticmethod
-    def of(samples: Samples, mask: Array) -> Whitening:
+    def of(left: Array, right: Array, mask: Array) -> Whitening:
         # Best informed control first, and most widely read measurement first.
-        a = adjoint(_inverse_factor(samples.left, np.argsort(-mask.sum(axis=1), kind="stable")))
-        return Whitening(a, _inverse_factor(samples.right, np.argsort(-mask.sum(axis=0), kind="stable")))
+        a = adjoint(_inverse_factor(left, np.argsort(-mask.sum(axis=1), kind="stable")))
+        return Whitening(a, _inverse_factor(right, np.argsort(-mask.sum(axis=0), kind="stable")))
+
+    @cached_property
+    def _adjoints(self) -> tuple[Array, Array]:
+        return adjoint(self.a), adjoint(self.b)
 
     def forward(self, gradient: Array) -> Array:
-        return adjoint(self.a) @ gradient @ adjoint(self.b)
+        return self._adjoints[0] @ gradient @ self._adjoints[1]
 
     def backward(self, whitened: Array) -> Array:
         return self.a @ whitened @ self.b
@@ -72,7 +76,7 @@ class LeastSquares:
 
     @cached_property
     def whitening(self) -> Whitening:
-        return Whitening.of(self.samples, self.mask)
+        return Whitening.of(self.samples.left, self.samples.right, self.mask)
 
     def gradient(self, E: Array) -> Array:
         return self._within(moments(self.weighted, self.samples.pulled_back(E)))
@@ -86,27 +90,39 @@ class LeastSquares:
         left = self.samples.left * self.samples.weights[:, None, None]
         return gram(self.functions, self.mask, left, self.samples.right)
 
+    @cached_property
+    def kept_hessian(self) -> Array:
+        return self.hessian()
+
+    def applied(self, X: Array) -> Array:
+        """The Hessian times X, before the mask."""
+        return moments(self.weighted, self.samples.left @ combine(self.functions, X) @ self.samples.right)
+
     def solve(self, E: Array, accuracy: float) -> Array:
         """Coefficients whose cost exceeds the least by about the share `accuracy` of it, at most."""
-        gradient = self.gradient(E)
+        return self._least(self.gradient(E), self.samples.inner(E, E), accuracy)
+
+    def _least(self, gradient: Array, cost: float, accuracy: float) -> Array:
         if not gradient.any():
             return gradient
         if self.regular and self.unknowns > _DIRECT and self._factor is None:
-            X, converged = self._conjugate_gradients(gradient, self.samples.inner(E, E), accuracy)
+            X, converged = self._conjugate_gradients(gradient, cost, accuracy)
             if converged or self.unknowns > _DIRECT_AT_NEED or self.hessian_bytes > self.budget.memory:
                 return X
         return self._newton(gradient)
 
-    def descent(self, pulled: Array) -> Array:
-        """`solve` for the E with ``T2* E T3* = pulled``, by a factorization that later calls reuse."""
-        return self._newton(moments(self.weighted, pulled))
+    def descent(self, pulled: Array, start: Array, accuracy: float) -> Array:
+        """`solve` for the E with ``T2* E T3* = pulled``, from a `start`."""
+        whitened = self.whitening.forward(pulled)
+        gradient = self._within(moments(self.weighted, pulled) + self.applied(start))
+        return start + self._least(gradient, self.samples.inner(whitened, whitened), accuracy)
 
     def _newton(self, gradient: Array) -> Array:
         self._factor = self._factor or Cholesky(self.hessian(), self.equations)
         return scatter(-self._factor.solve(gradient[:, self.mask].ravel()), self.mask)
 
     def _conjugate_gradients(self, gradient: Array, cost: float, accuracy: float) -> tuple[Array, bool]:
-        samples, mask, white = self.samples, self.mask, self.whitening
+        mask, white = self.mask, self.whitening
         floor = 1e-12 * cost  # the running cost is a difference, and means nothing below this
         X, residual, direction, before = np.zeros_like(gradient), -gradient, np.zeros_like(gradient), 1.0
         for _ in range(_MOST_STEPS if self.unknowns <= _DIRECT_AT_NEED else 10 * _MOST_STEPS):
@@ -118,9 +134,7 @@ class LeastSquares:
             if energy <= accuracy * max(cost, floor):
                 return X, True
             direction, before = step + energy / before * direction, energy
-            image = self._within(
-                moments(self.weighted, samples.left @ combine(self.functions, direction) @ samples.right)
-            )
+            image = self._within(self.applied(direction))
             length = energy / float(np.vdot(direction, image))
             X, residual, cost = X + length * direction, residual - length * image, cost - length * energy
         return X, False

@@ -34,6 +34,9 @@ class Samples:
     def inner(self, first: Array, second: Array) -> float:
         return float(self.weights @ np.einsum("fij,fij->f", first.conj(), second).real)
 
+    def scaled(self, factor: float) -> Samples:
+        return Samples(factor * self.T1, factor * self.T2, self.T3, self.weights)
+
     def take(self, index: Array | slice) -> Samples:
         return Samples(self.T1[index], self.T2[index], self.T3[index], self.weights[index])
 
@@ -66,13 +69,13 @@ def scatter(x: Array, mask: Array) -> Array:
     return X
 
 
-def gram(functions: Array, mask: Array, left: Array, right: Array, cross: Array | None = None, spare: int = 0) -> Array:
+def gram(functions: Array, mask: Array, left: Array, right: Array, cross: Array | None = None) -> Array:
     """The upper triangle of the matrix on the unknowns (k, i, j) and (l, a, b) with the entries ::
 
         Re sum_f  conj(function_k) function_l left[i, a] right[b, j]  +  function_k function_l cross[j, a] cross[b, i]
 
     This is the Hessian of the H2 problem and the Schur complement of the H-infinity problem. It takes one matrix
-    product for each k. `spare` more rows and columns are left at the end.
+    product for each k.
     """
     rows, columns = np.nonzero(mask)
     entries, (count, size) = len(rows), functions.shape
@@ -84,7 +87,7 @@ def gram(functions: Array, mask: Array, left: Array, right: Array, cross: Array 
         product = product * product.swapaxes(1, 2)
         terms[2], terms[3] = product.real, product.imag
     flat = terms.reshape(-1, entries * entries)
-    H = np.zeros((size * entries + spare, size * entries + spare))
+    H = np.zeros((size * entries, size * entries))
     for k in range(size):
         pairs = [functions[:, k].conj() * functions[:, k:].T, functions[:, k] * functions[:, k:].T]
         factors = np.hstack([part for pair in pairs[: 1 if cross is None else 2] for part in (pair.real, -pair.imag)])
@@ -107,7 +110,7 @@ class Cholesky:
     """
 
     def __init__(self, H: Array, equations: Equations | None = None) -> None:
-        self.size, self.equations = len(H), equations
+        self.equations = equations
         if equations is not None:
             H = equations.reduced(equations.reduced(np.triu(H) + np.triu(H, 1).T).T)
         self.scale = 1 / np.sqrt(or_one(H.diagonal()))

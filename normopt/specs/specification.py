@@ -11,7 +11,7 @@ import numpy as np
 
 from normopt.errors import InvalidProblemError
 from normopt.lti.arrays import Array
-from normopt.lti.norms import Response, h2_norm, hinf_norm, sampled_peak, telling_frequencies
+from normopt.lti.norms import Response, h2_norm, hinf_norm, sampled_peak, stays_below, telling_frequencies
 from normopt.lti.simulation import l1_norm
 from normopt.lti.system import System
 from normopt.specs.channel import Channel, Probe
@@ -85,7 +85,10 @@ class Cap:
         return Margin(self.name, value, self.level, self.level - value)
 
     def holds(self, loop: System, tol: float, strict: bool, second: Response | None = None) -> bool:
-        return self.margin(loop, second).margin >= (0 if strict else -tol * self.level)
+        allowed, term = self.level * (1 if strict else 1 + tol), self.terms[0]
+        if second is None and len(self.terms) == 1 and term.norm == "hinf":
+            return stays_below(term.channel.of_loop(loop), allowed / term.factor, term.band)
+        return bool(self.margin(loop, second).value <= allowed)
 
 
 @dataclass(frozen=True, eq=False)

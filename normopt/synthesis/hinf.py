@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +11,8 @@ import numpy as np
 
 from normopt.basis.circle import Circle
 from normopt.basis.functions import Expansion, sample
-from normopt.basis.poles import ladder, spread
+from normopt.basis.grid import Grid
+from normopt.basis.poles import first_poles, following, ladder, spread
 from normopt.bounds.bound import NO_BOUND, Bound
 from normopt.bounds.duality import dual_bound
 from normopt.bounds.pointwise import frequency_bounds, near_the_dual
@@ -20,8 +22,9 @@ from normopt.lti.central import Unconstrained
 from normopt.lti.domain import margins, to_half_plane
 from normopt.lti.norms import between, hinf_norm, local_peaks
 from normopt.solvers import generic
-from normopt.solvers.hinf import Minimax, minimax, minimax_bytes
+from normopt.solvers.hinf import Minimax, gains_bytes, minimax
 from normopt.solvers.matching import ModelMatching
+from normopt.solvers.newton import DIRECT
 from normopt.solvers.samples import combine
 from normopt.synthesis.parametrize import Parametrization
 from normopt.synthesis.rounds import CLOSING_SHARE, Candidate, Options, Round, basis_sizes
@@ -29,7 +32,12 @@ from normopt.synthesis.rounds import CLOSING_SHARE, Candidate, Options, Round, b
 # Shares of the tolerance: for each solver's own gap, and for peaks between grid points.
 _SOLVE_SHARE = 0.1
 _PEAK_SHARE = 0.15
+# A solve may end this share of the tolerance above a bound.
+_EARLY_SHARE = 0.35
 _MOST_EXCHANGES = 12
+# Of the poles that a round adds, this share goes where the last round lost its bound.
+_GUIDED = 0.8
+_NONE = np.zeros(0, complex)
 
 
 def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
@@ -44,13 +52,17 @@ def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
                 yield Round(central, tuple(bounds))
     pointwise = frequency_bounds(matching, _SOLVE_SHARE * options.tol / 2, budget)
     fits: list[Fit] = []
-    for poles in _bases(youla, candidates, options) if options.poles is None else [options.poles]:
-        fit, trend = Fit.of(matching, poles, options), 0.0
+    growth = _Growth(youla, candidates, options)
+    for poles, wanted in growth if options.poles is None else [(options.poles, _NONE)]:
+        fit, trend = Fit.of(matching, poles, options, wanted, max(bounds).value), 0.0
         enough, dual = fit.solution.peak / (1 + (CLOSING_SHARE - _PEAK_SHARE) * options.tol), fit.solution.dual
         if matching.regular and max(bounds).value < enough:
             Q = fit.expansion(fit.solution)
-            bounds.append(dual_bound(matching, youla.zeros, fit.circle, fit.frequencies, dual, Q, enough, budget))
-            trend = bounds[-1].value
+            bound, growth.losses = dual_bound(
+                matching, youla.zeros, fit.circle, fit.frequencies, dual, Q, fit.more, enough, budget
+            )
+            bounds.append(bound)
+            trend = bound.value
         if matching.regular and max(bounds).value < enough:
             bounds.append(near_the_dual(pointwise, fit.frequencies, dual, enough))
         # While the bound is far off, a larger basis is needed anyway, and brings a finer grid with it.
@@ -72,16 +84,36 @@ def _simpler(youla: Parametrization, fits: list[Fit], bound: float, options: Opt
     return None
 
 
-def _bases(youla: Parametrization, candidates: Array, options: Options) -> Iterator[Array]:
-    discrete, poles = youla.plant.discrete, youla.leading
-    speeds = abs(to_half_plane(youla.natural_poles, discrete))
-    for k, size in enumerate(basis_sizes(8 + 2 * int(np.log10(speeds.max() / speeds.min())), options.largest)):
-        if k == 1:
-            candidates = np.concatenate([candidates, ladder(youla.natural_poles, discrete, 3, 1, 30)])
-        if k == 2:
-            candidates = np.concatenate([candidates, youla.local_poles(options.budget)])
-        poles = spread(candidates, len(youla.leading) + size, discrete, blur=0.1, start=poles)
-        yield poles
+@dataclass
+class _Growth:
+    """Nested pole lists, each with further poles for its grid.
+
+    The dual is only as good as the basis and the grid are where it lives, which may be far from where the norm needs
+    them. So most new poles follow the `losses` of the last bound.
+    """
+
+    youla: Parametrization
+    candidates: Array
+    options: Options
+    losses: Grid | None = None
+
+    def __iter__(self) -> Iterator[tuple[Array, Array]]:
+        youla, candidates, wanted = self.youla, self.candidates, _NONE
+        discrete, poles, natural = youla.plant.discrete, youla.leading, youla.natural_poles
+        speeds = abs(to_half_plane(natural, discrete))
+        for k, size in enumerate(basis_sizes(8 + 2 * int(np.log10(speeds.max() / speeds.min())), self.options.largest)):
+            if k == 1:
+                candidates = np.concatenate([candidates, ladder(natural, discrete, 3, 1, 30)])
+            if k == 2:
+                candidates = np.concatenate([candidates, youla.local_poles(self.options.budget)])
+            size += len(youla.leading)
+            if self.losses is not None:
+                (at, losses), count = self.losses, max(math.ceil(_GUIDED * (size - len(poles))), 0)
+                choices = np.append(candidates, ladder(natural, discrete, 6, 3, 30))
+                guided = following(at, losses**2, choices, count + size, discrete)
+                poles, wanted = np.append(poles, new := first_poles(guided, count)), guided[len(new) :]
+            poles = spread(candidates, size, discrete, blur=0.1, start=poles)
+            yield poles, wanted
 
 
 def _unconstrained(youla: Parametrization, options: Options) -> tuple[Bound, Candidate | None]:
@@ -110,24 +142,29 @@ class Fit:
     circle: Circle
     frequencies: Array
     solution: Minimax
+    more: Array  # further poles that the grid resolves
 
     @staticmethod
-    def of(matching: ModelMatching, poles: Array, options: Options) -> Fit:
+    def of(matching: ModelMatching, poles: Array, options: Options, wanted: Array = _NONE, bound: float = 0.0) -> Fit:
+        """The grid also has the `wanted` poles. The solve ends early if it comes close to a known `bound`."""
         discrete, budget = matching.loop.discrete, options.budget
         count = len(poles) + 1
-        budget.reserve(
-            minimax_bytes(2 * count, count, int(matching.mask.sum()), sum(matching.loop.T1.shape), matching.equations),
-            "The H-infinity problem",
-        )
+        budget.reserve(gains_bytes(2 * count, sum(matching.loop.T1.shape)), "The H-infinity problem")
         circle = Circle.around(np.concatenate([poles, matching.poles]), discrete)
-        grid = circle.grid(poles, poles, spread(matching.poles, max(len(poles), 6), discrete, blur=0.1))
+        own = spread(matching.poles, max(len(poles), 6) // (2 if len(wanted) else 1), discrete, blur=0.1)
+        grid, more = (
+            circle.grid(poles, poles, own, wanted),
+            first_poles(np.append(wanted, own), max(len(poles), 6) // 2),
+        )
         samples, functions = matching.sampled(*grid, budget), sample(poles, grid.frequencies, discrete)
         even = replace(samples, weights=np.ones(len(grid.weights)))
         start = matching.start(count)
-        start += matching.squares(even, functions, budget, False).solve(
-            even.closed_loop(combine(functions, start)), 0.0
-        )
-        return Fit(matching, poles, circle, grid.frequencies, _solve(matching, poles, grid.frequencies, start, options))
+        if count * matching.mask.sum() <= DIRECT:  # a larger problem gains less from this start than it costs
+            start += matching.squares(even, functions, budget, False).solve(
+                even.closed_loop(combine(functions, start)), 0
+            )
+        solution = _solve(matching, poles, grid.frequencies, start, options, bound * (1 + _EARLY_SHARE * options.tol))
+        return Fit(matching, poles, circle, grid.frequencies, solution, more)
 
     def expansion(self, solution: Minimax) -> Expansion:
         return Expansion(solution.coefficients, self.poles, self.matching.loop.discrete)
@@ -157,11 +194,12 @@ class Fit:
         return best
 
 
-def _solve(matching: ModelMatching, poles: Array, frequencies: Array, start: Array, options: Options) -> Minimax:
+def _solve(
+    matching: ModelMatching, poles: Array, frequencies: Array, start: Array, options: Options, enough: float = 0.0
+) -> Minimax:
     samples = matching.sampled(frequencies, None, options.budget)
     functions = sample(poles, frequencies, matching.loop.discrete)
     if options.solver is None:
-        return minimax(
-            samples, functions, matching.mask, start, _SOLVE_SHARE * options.tol, options.budget, matching.equations
-        )
+        gap = _SOLVE_SHARE * options.tol
+        return minimax(samples, functions, matching.mask, start, gap, options.budget, matching.equations, enough)
     return generic.minimax(samples, functions, matching.mask, start, options.budget, options.solver, matching.equations)

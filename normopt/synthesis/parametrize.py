@@ -19,7 +19,7 @@ from normopt.sparsity.stations import StationGraph
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.youla.affine import ObserverLoop
 from normopt.youla.equation import tap_equation
-from normopt.youla.gains import quadratic_gains
+from normopt.youla.gains import coordinated, quadratic_gains
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Parametrization:
                 loop = ObserverLoop.of(plant, F, L)
                 lqg = loop.T2, loop.T3
             else:
-                loop = ObserverLoop.of(plant, *quadratic_gains(plant, graph))
+                loop = ObserverLoop.of(plant, *coordinated(plant, graph, quadratic_gains(plant, graph), (F, L)))
                 lqg = with_feedback(plant.P12, F), with_feedback(plant.P21.T, -L.T).T
         taps = None if graph.lags is None else Equations.of(*tap_equation(loop.factors, graph.pattern, graph.lags))
         return Parametrization(loop, graph, ModelMatching(loop, graph.pattern, constant, regular, taps), lqg)

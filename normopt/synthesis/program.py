@@ -25,7 +25,8 @@ from normopt.specs.norms import Constraint, Hinf, Objective, ObjectiveLike, read
 from normopt.specs.specification import Limits, Specification, Term
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.conic.affine import evaluated
-from normopt.synthesis.conic.constraints import Envelope, Memory, Modeler, Sum, covered, joint_equations, peaks, stated
+from normopt.synthesis.conic.constraints import Envelope, Modeler, Sum, covered, dictated, peaks, stated
+from normopt.synthesis.conic.rules import Memory
 from normopt.synthesis.conic.terms import expression
 from normopt.synthesis.findings import Search, Solved, keep_best
 from normopt.synthesis.plain import assemble
@@ -156,7 +157,7 @@ class Program:
         return found
 
     def _equations(self, group: Sum | Envelope) -> list[Any]:
-        return stated(joint_equations([group], "the cost", self._affine.general), self.variable)
+        return stated(dictated([group], "the cost", self._affine.general), self.variable)
 
     def _groups(self) -> list[Sum | Envelope]:
         return [group for _, group in self._costs] + [group for _, group in self._required]
@@ -217,7 +218,7 @@ class Program:
         terms = tuple(part.term for part in groups[-1].parts) if groups else objective.tied(self.problem)
         groups_used = groups + [group for rule, group in self._required if any(rule is own for own in wanted)]
         y = np.array(self.variable.value)
-        y = joint_equations(groups_used, repr(objective), self._affine.general).enforced(y) if groups_used else y
+        y = dictated(groups_used, repr(objective), self._affine.general).enforced(y) if groups_used else y
         rules = tuple(rule.tied(self.problem).frozen() for rule in wanted)
         kept = (Limits(f"{probe.kind} response", probe, *[evaluated(values, y)] * 2) for probe, values in self._probes)
         spec = Specification(repr(objective), terms, rules + tuple(kept), self._options.tol)

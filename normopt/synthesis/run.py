@@ -18,6 +18,7 @@ from normopt.specs.norms import Constraint, ObjectiveLike, in_timebase_of, read_
 from normopt.specs.specification import Specification
 from normopt.synthesis.plain import DEFAULT_TOL, norm_design
 from normopt.synthesis.rounds import Options
+from normopt.synthesis.specified import specified_design
 
 # Up to this many links, the matrices are too small for BLAS threads to pay.
 _THREADED_LINKS = {"h2": 5000, "hinf": 150}
@@ -109,8 +110,6 @@ def convex_design(
 ) -> Design:
     if isinstance(goal, Norm):
         return norm_design(problem, goal.name, options, asked_tol, basis, dcf, equality)
-    from normopt.synthesis.specified import specified_design  # it imports cvxpy
-
     assert isinstance(goal, Specification)
     return specified_design(problem, goal, options, basis, dcf)
 

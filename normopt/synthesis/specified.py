@@ -1,16 +1,18 @@
-"""Design for a specification: try the unconstrained optimum, and otherwise solve in cvxpy in a growing basis."""
+"""Design for a specification: try the unconstrained optimum, and otherwise solve in a growing basis."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from normopt.basis.families import Basis
-from normopt.basis.poles import ladder, spread
-from normopt.bounds.bound import Bound, final_bound, refuse_below
+from normopt.basis.poles import at_edges, ladder, spread
+from normopt.bounds.bound import Bound, final_bound, refuse_below, sum_bound
 from normopt.bounds.multipliers import multiplier_bound
+from normopt.bounds.pointwise import steady_bound
 from normopt.budget import TooLargeError
 from normopt.controller.check import Check
 from normopt.design import Design, free_bound
@@ -24,8 +26,8 @@ from normopt.solvers.generic import DEFAULT_SOLVER
 from normopt.specs.specification import WHOLE_AXIS, Cap, Limits, Specification, Term
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.conic.affine import Affine
-from normopt.synthesis.conic.constraints import Memory
-from normopt.synthesis.conic.exchange import Conflict, Exchange
+from normopt.synthesis.conic.builtin import Builtin
+from normopt.synthesis.conic.rules import Conflict, Memory
 from normopt.synthesis.factored import Factored
 from normopt.synthesis.findings import Search, Solved, keep_best
 from normopt.synthesis.parametrize import Parametrization, parametrized
@@ -33,10 +35,13 @@ from normopt.synthesis.plain import DEFAULT_TOL, assemble, norm_design
 from normopt.synthesis.realize import Finishing, Realizer
 from normopt.synthesis.rounds import CLOSING_SHARE, Candidate, Options, basis_sizes
 
+if TYPE_CHECKING:
+    from normopt.synthesis.conic.exchange import Exchange
+
 _FIRST_SIZE = 8
-# Past its first two sizes, an automatic basis stays within these limits: cvxpy's models here are dense.
-_LARGEST_SIZE = 40
-_MOST_UNKNOWNS = 1000
+# Past its first two sizes, an automatic basis passes these only on the built-in solver, and only while that pays.
+_USUAL_SIZE = 40
+_USUAL_UNKNOWNS = 1000
 
 
 def specified_design(
@@ -115,27 +120,57 @@ def automatic_bases(youla: Parametrization, spec: Specification, options: Option
     candidates = np.concatenate([natural, asked, np.zeros(int(discrete)), *(term.channel.poles for term in spec.terms)])
     poles = youla.leading
     for k, size in enumerate(basis_sizes(_FIRST_SIZE, options.largest)):
-        if k > 1 and (size > _LARGEST_SIZE or size * youla.graph.pattern.sum() > _MOST_UNKNOWNS):
-            return
         if k == 1 and not any(term.norm == "l1" for term in spec.terms):  # there, slow poles lengthen the horizon
             candidates = np.concatenate([candidates, ladder(candidates, discrete, 3, 1, 3 if discrete else 10)])
+        if k == 1:
+            candidates = np.concatenate([candidates, *(at_edges(term.band, discrete) for term in spec.terms)])
         candidates = candidates / np.maximum(1, 2 * abs(candidates) / options.max_speed)
         poles = spread(candidates, len(youla.leading) + size, discrete, blur=0.1, start=poles)
         yield poles
+
+
+def _through_cvxpy(spec: Specification, options: Options) -> bool:
+    """The linear program of an L1 norm is long and sparse, which suits a general solver."""
+    return options.solver is not None or any(term.norm == "l1" for term in spec.terms)
+
+
+def _model(
+    spec: Specification,
+    balanced: BalancedProblem,
+    youla: Parametrization,
+    poles: Array,
+    memory: Memory,
+    options: Options,
+) -> Builtin | Exchange:
+    if not _through_cvxpy(spec, options):
+        return Builtin(
+            spec, Affine.plain(youla.matching, balanced.units.gain, poles, options.budget), youla.matching, memory
+        )
+    from normopt.synthesis.conic.exchange import Exchange  # it imports cvxpy
+
+    return Exchange(
+        spec, affine_of(balanced, youla, poles, options).whitened(), memory, options.solver or DEFAULT_SOLVER
+    )
 
 
 def _grow(realizer: Realizer, spec: Specification, options: Options, free: Bound) -> Search:
     youla = parametrization_of(balanced := realizer.balanced)
     gain, memory, bounds, stuck = balanced.units.gain, Memory(), [free], ""
     yield free
+
     solved: list[Candidate] = []
-    conflict, size, closed = None, 0, False
-    for poles in automatic_bases(youla, spec, options) if options.poles is None else [options.poles]:
+    conflict, size, closed, pays = None, 0, False, True
+    for k, poles in enumerate(automatic_bases(youla, spec, options) if options.poles is None else [options.poles]):
+        if (
+            k > 1
+            and _is_unusual(len(poles) - len(youla.leading), balanced)
+            and (_through_cvxpy(spec, options) or not pays)
+        ):
+            break
         try:
-            affine = affine_of(balanced, youla, poles, options).whitened()
-            exchange = Exchange(spec, affine, memory, options.solver or DEFAULT_SOLVER)
-            outcome = exchange.solve()
-        except (TooLargeError, SolverError) as error:
+            model = _model(spec, balanced, youla, poles, memory, options)
+            outcome = model.solve()
+        except (TooLargeError, SolverError, np.linalg.LinAlgError) as error:
             if not solved and conflict is None:
                 raise
             yield (stuck := f"The basis could not grow further: {error}")
@@ -143,17 +178,18 @@ def _grow(realizer: Realizer, spec: Specification, options: Options, free: Bound
         if isinstance(outcome, Conflict):
             if conflict is None:
                 _refuse_the_impossible(balanced.problem, spec, outcome, options)
+            pays = conflict is None or outcome.violation < 0.8 * conflict.violation
             conflict, size = outcome, len(poles) + 1
             continue
-        value = exchange.objective.value(outcome)
-        solved.append(Candidate(youla, Q := affine.Q(outcome), value / gain))
-        try:
-            bounds.append(multiplier_bound(youla.matching, affine.samples, Q, exchange.duals(), options.budget))
-            yield bounds[-1]
-        except (np.linalg.LinAlgError, TooLargeError):
-            yield from [] if len(solved) > 1 else ["The multipliers gave no bound."]
+        value, before = model.value(outcome), max(bounds).value
+        solved.append(Candidate(youla, model.affine.Q(outcome), value / gain))
+        for found in _bounds(spec, youla, model, outcome, first=len(solved) == 1):
+            bounds += [found] if isinstance(found, Bound) else []
+            yield found
         yield Solved(solved[-1].basis_size, value)
         yield from realizer.standby(solved[-1])
+        # Under a steady state, more functions go on gaining for ever, by making the integrator slower.
+        pays = not spec.steady or max(bounds).value > before * (1 + options.tol)
         idle = len(solved) > 1 and solved[-1].value > solved[-2].value * (1 - options.tol / 2)
         if (closed := value <= realizer.bound(bounds, value) * (1 + CLOSING_SHARE * options.tol)) or idle:
             break
@@ -170,6 +206,20 @@ def _grow(realizer: Realizer, spec: Specification, options: Options, free: Bound
     yield from finish(realizer, spec, sorted(solved, key=lambda candidate: candidate.value), bounds)
 
 
+def _is_unusual(poles: int, balanced: BalancedProblem) -> bool:
+    return bool(poles > _USUAL_SIZE + 1 or poles * balanced.mask.sum() > _USUAL_UNKNOWNS)
+
+
+def _bounds(spec: Specification, youla: Parametrization, model: Builtin | Exchange, y: Array, first: bool) -> Search:
+    affine = model.affine
+    try:
+        if first and spec.steady:
+            yield _at_rest(spec, affine)
+        yield multiplier_bound(youla.matching, affine.samples, affine.Q(y), model.duals(y), affine.budget)
+    except (np.linalg.LinAlgError, TooLargeError):
+        yield from ["The multipliers gave no bound."] * first
+
+
 def finish(
     realizer: Realizer, spec: Specification, candidates: Sequence[Candidate], bounds: Sequence[Bound]
 ) -> Finishing:
@@ -182,6 +232,23 @@ def finish(
             ):
                 return answer
     return None
+
+
+def _at_rest(spec: Specification, affine: Affine) -> Bound:
+    """What the steady states alone dictate of the peak gains in the objective."""
+    zero = np.zeros(1)
+    held = [
+        (affine.samples(rule.probe.channel, zero), rule.lower)
+        for rule in spec.constraints
+        if isinstance(rule, Limits) and rule.steady
+    ]
+    least = [
+        0.0
+        if term.norm == "h2"
+        else steady_bound(affine.samples(term.channel, zero), held, affine.mask, spec.tol / 20, affine.budget).value
+        for term in spec.objective
+    ]
+    return Bound(sum_bound(spec.objective, least).value, "the steady state")
 
 
 def _growth(solved: list[Candidate], options: Options) -> str:

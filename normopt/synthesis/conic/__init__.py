@@ -1,1 +1,1 @@
-"""Specifications as cvxpy models in one basis."""
+"""Specifications as conic programs in one basis: for the built-in solver, or as cvxpy models."""

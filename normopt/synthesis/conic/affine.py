@@ -41,9 +41,16 @@ class Affine:
     poles: Array
     budget: Budget
     origin: Array
-    directions: Array
+    directions: Array | None  # None leaves the plain coefficients, and any equations, to the solver
     general: bool  # whether Q can take every admissible pair of values at zero and infinite frequency
     _expansions: dict[Channel, tuple[Array, Array]] = field(default_factory=dict)
+
+    @staticmethod
+    def plain(matching: ModelMatching, gain: float, poles: Array, budget: Budget) -> Affine:
+        equations, mask = matching.equations, matching.mask
+        count = (len(poles) + 1) * int(mask.sum())
+        general = bool(count > (mask.sum() if equations is None else equations.width))
+        return Affine(matching.loop, matching.poles, gain, mask, poles, budget, np.zeros(count), None, general)
 
     @staticmethod
     def of(matching: ModelMatching, gain: float, poles: Array, budget: Budget) -> Affine:
@@ -54,11 +61,11 @@ class Affine:
         directions = np.eye(count) if equations is None else equations.reduced(np.eye(count)).T
         if not directions.size:
             raise InvalidProblemError("The delays fix every coefficient in this basis. Give it more functions.")
-        general = count > (mask.sum() if equations is None else equations.width)
-        return Affine(matching.loop, matching.poles, gain, mask, poles, budget, origin, directions, bool(general))
+        return replace(Affine.plain(matching, gain, poles, budget), origin=origin, directions=directions)
 
     def whitened(self) -> Affine:
         """With unknowns that start at the least-squares optimum, and each move the loop by its own size."""
+        assert self.directions is not None
         frequencies, weights = self.circle.grid(self.poles, self.loop_poles)
         samples = Samples(*self.loop.responses(frequencies), weights)
         squares = LeastSquares(samples, sample(self.poles, frequencies, self.discrete), self.mask, self.budget)
@@ -81,23 +88,29 @@ class Affine:
 
     @property
     def unknowns(self) -> int:
-        return self.directions.shape[1]
+        return len(self.origin) if self.directions is None else self.directions.shape[1]
 
     @cached_property
     def circle(self) -> Circle:
         return Circle.around(np.concatenate([self.poles, self.loop_poles]), self.discrete)
 
     def Q(self, y: Array) -> Expansion:
-        coefficients = scatter(self.origin + self.directions @ y, self.mask)
+        coefficients = scatter(y if self.directions is None else self.origin + self.directions @ y, self.mask)
         coefficients[0] *= abs(coefficients[0]) > _DUST
         return Expansion(coefficients, self.poles, self.discrete)
 
     def samples(self, channel: Channel, frequencies: Array, weights: Array | None = None) -> Samples:
         self.budget.tick()
+        self.budget.reserve(
+            64.0 * len(frequencies) * np.prod(np.add(self.loop.T1.shape, self.mask.shape[::-1])),
+            "Sampling the closed loop",
+        )
         T1, T2, T3 = self.loop.responses(frequencies)
+        weights = np.ones(len(frequencies)) if weights is None else weights
+        if channel.is_whole(self.loop.T1.shape):
+            return Samples(self.gain * T1, self.gain * T2, T3, weights)
         rows, columns = list(channel.rows), list(channel.columns)
         W = self.gain * channel.weighted(System.static(np.eye(len(rows)), self.discrete)).response(frequencies)
-        weights = np.ones(len(frequencies)) if weights is None else weights
         return Samples(W @ T1[:, rows][:, :, columns], W @ T2[:, rows], T3[:, :, columns], weights)
 
     def response(self, channel: Channel, frequencies: Array, y: Array) -> Array:
@@ -105,8 +118,10 @@ class Affine:
 
     def of_samples(self, samples: Samples, frequencies: Array) -> Array:
         """The affine frequency response, with axes (frequency, row, column, unknown)."""
-        self.budget.reserve(80.0 * samples.T1.size * len(self.origin), "The responses of the cvxpy model")
+        self.budget.reserve(80.0 * samples.T1.size * len(self.origin), "The responses to the unknowns")
         slopes = effects(samples, sample(self.poles, frequencies, self.discrete), self.mask)
+        if self.directions is None:
+            return np.concatenate([samples.T1[..., None], slopes], axis=-1)
         flat = slopes.reshape(-1, len(self.origin)) @ np.column_stack([self.origin, self.directions])
         flat[:, 0] += samples.T1.ravel()
         return flat.reshape(*samples.T1.shape, -1)
@@ -136,7 +151,7 @@ class Affine:
             values = self.of_samples(self.samples(probe.channel, probe.points), probe.points)
             return np.concatenate([values.real, values.imag])
         poles, coefficients = self.expansion(probe.channel)
-        self.budget.reserve(200.0 * len(probe.points) * coefficients[0].size, "The time responses of the cvxpy model")
+        self.budget.reserve(200.0 * len(probe.points) * coefficients[0].size, "The time responses to the unknowns")
         functions = functions_of(poles, self.discrete)
         if probe.signal is None:
             return np.tensordot(probe.read(functions)[:, :, 0], coefficients, axes=1)

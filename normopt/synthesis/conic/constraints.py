@@ -3,33 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from normopt.errors import InfeasibleError, listed
-from normopt.lti.arrays import Array, largest_gains
+from normopt.lti.arrays import Array
 from normopt.solvers.equations import Equations
 from normopt.specs.specification import Cap, Limits, Term, current, is_expression
 from normopt.synthesis.conic.affine import Affine, evaluated
-from normopt.synthesis.conic.terms import Cut, Energy, Peak, Swing, TermModel, expression
-
-# Shares of the tolerance: a norm is held this far below its bound, which leaves room to shorten the controller...
-_BACK_OFF = 0.5
-# ...and may rise by this much between the frequencies at which it is bounded.
-_UNSEEN = 0.2
-# Equations whose rows are this weak, or whose residual is this small, are rounding errors.
-_ROUNDING = 1e-9
-
-
-@dataclass
-class Memory:
-    """What one basis passes on to the next: the constraints that matter, and where."""
-
-    active: set[Cap | Limits] = field(default_factory=set)
-    cuts: dict[Term, list[Cut]] = field(default_factory=dict)
+from normopt.synthesis.conic.rules import BACK_OFF, UNSEEN, Memory, joint_equations, limits_unit, steady_rows
+from normopt.synthesis.conic.terms import Energy, Peak, Swing, TermModel, expression
 
 
 class Sum:
@@ -52,19 +36,19 @@ class Sum:
         if self.rule is not None:
             level = self.rule.level
             size = self.unit if is_expression(level) else level
-            self.stated = [self.total / size <= level / size * (1 - _BACK_OFF * self.tol) + give]
+            self.stated = [self.total / size <= level / size * (1 - BACK_OFF * self.tol) + give]
         return self.stated + [constraint for part in self.parts for constraint in part.constraints()]
 
     def broken(self, y: Array, give: float = 0.0) -> bool:
         """Whether y exceeds what the model allowed. If so, the model is tightened there."""
         values, seen = [part.value(y) for part in self.parts], self.total.value
-        allowed = seen if self.rule is None else float(current(self.rule.level)) * (1 - _BACK_OFF * self.tol + give)
+        allowed = seen if self.rule is None else float(current(self.rule.level)) * (1 - BACK_OFF * self.tol + give)
         value = sum(part.term.factor * value for part, value in zip(self.parts, values, strict=True))
-        if value <= allowed * (1 + _UNSEEN * self.tol) + 1e-7 * self.unit * (self.rule is None):
+        if value <= allowed * (1 + UNSEEN * self.tol) + 1e-7 * self.unit * (self.rule is None):
             return False
         for part, own in zip(self.parts, values, strict=True):
             floor = own * allowed / value if seen is None or len(values) == 1 else part.unit * part.height.value
-            part.tighten(y, floor * (1 + _UNSEEN * self.tol / 2))
+            part.tighten(y, floor * (1 + UNSEEN * self.tol / 2))
         return True
 
     def equations(self) -> Array:
@@ -76,12 +60,7 @@ class Envelope:
 
     def __init__(self, rule: Limits, affine: Affine, y: Any, tol: float) -> None:
         self.rule, self.y, self.tol, self.values = rule, y, tol, affine.probed(rule.probe)
-        parametric = is_expression(rule.lower) or is_expression(rule.upper)
-        self.unit = 0.0 if parametric else rule.size()
-        if not self.unit:
-            at = affine.circle.grid(affine.loop_poles).frequencies
-            gains = largest_gains(affine.response(rule.probe.channel, at, np.zeros(affine.unknowns)))
-            self.unit = float(gains.max()) or 1.0
+        self.unit = limits_unit(rule, affine, np.zeros(affine.unknowns))
         self.stated: list[Any] = []
         self.sides: list[tuple[int, Array]] = []
 
@@ -105,11 +84,7 @@ class Envelope:
         return not self.stated and not rule.steady and bool(((values < rule.lower) | (values > rule.upper)).any())
 
     def equations(self) -> Array:
-        rows = self.values.reshape(-1, self.values.shape[-1]).copy()
-        if not self.rule.steady:
-            return rows[:0]
-        rows[:, 0] -= self.rule.lower.ravel()
-        return rows / self.unit
+        return steady_rows(self.rule, self.values) / self.unit
 
     def dual(self) -> Array:
         """The multiplier of each number of the probe: positive at an upper bound, negative at a lower one."""
@@ -151,37 +126,9 @@ def covered(group: Any) -> Any:
     return group
 
 
-def joint_equations(groups: Sequence[Sum | Envelope], label: str, general: bool) -> Equations:
-    """What the groups dictate at zero and infinite frequency, without redundant rows.
-
-    A basis is `general` if it lets Q take any pair of values there; a contradiction then holds for every controller.
-    """
-    each = [group.equations() for group in groups]
-    rows = np.vstack(each)
-    U, values, Vt = np.linalg.svd(rows[:, 1:], full_matrices=False)
-    keep = values > _ROUNDING * max(values.max(initial=0), 1e-3)
-    equations = Equations(Vt[keep], -U[:, keep].T @ rows[:, 0] / values[keep])
-    y = equations.rows.T @ equations.values
-    unmet = [
-        group for group, own in zip(groups, each, strict=True) if abs(evaluated(own, y)).max(initial=0) > 10 * _ROUNDING
-    ]
-    if unmet:
-        names = [label if group.rule is None else group.rule.name for group in unmet]
-        causes = {
-            "no admissible gain at zero frequency gives that steady state"
-            if isinstance(group, Envelope)
-            else "the H2 norm is infinite, since a direct feedthrough cannot be cancelled"
-            for group in unmet
-        }
-        who = "No controller with this pattern" if general else "No controller in this basis"
-        raise InfeasibleError(
-            f"{who} can meet {listed(names)}: {', and '.join(sorted(causes))}. "
-            "Choose other signals, or allow more links.",
-            names,
-            proven=general,
-        )
-    return equations
+def dictated(groups: Sequence[Sum | Envelope], label: str, general: bool) -> Equations:
+    return joint_equations([(group.rule, group.equations()) for group in groups], label, general)
 
 
 def stated(equations: Equations, y: Any) -> list[Any]:
-    return [equations.rows @ y == equations.values] if len(equations.rows) else []
+    return [equations.padded(y.size) @ y == equations.values] if len(equations.rows) else []

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from normopt.basis.functions import functions_of
-from normopt.basis.poles import spread
 from normopt.bounds.multipliers import NormDual
-from normopt.lti.arrays import Array, adjoint, largest_gains
-from normopt.lti.norms import between, local_peaks
+from normopt.lti.arrays import Array, adjoint
 from normopt.lti.simulation import pulse_blocks
 from normopt.solvers.generic import GainBound, cone_bytes
 from normopt.solvers.samples import Samples
 from normopt.specs.specification import Term
 from normopt.synthesis.conic.affine import Affine, evaluated
+from normopt.synthesis.conic.rules import Cut, Scan
 
 # The share of the tolerance that the unsummed tail of a pulse response may take.
 _TAIL_SHARE = 0.05
@@ -93,13 +92,6 @@ class Energy(TermModel):
         return self.feedthrough / self.unit / (1 if self.affine.discrete else self.affine.circle.scale**-0.5)
 
 
-class Cut(NamedTuple):
-    """A frequency at which the gain is bounded: in every direction, or only in that of one input vector."""
-
-    frequency: float
-    direction: Array | None = None
-
-
 class Peak(TermModel):
     """H-infinity: a cone for each cut. Cuts are added where the bound is broken, and carry over to the next basis.
 
@@ -111,30 +103,19 @@ class Peak(TermModel):
         super().__init__(term, affine, y)
         self.cuts, self.directed = cuts, directed and len(term.channel.rows) * len(term.channel.columns) > _SMALL
         self.bounds: list[GainBound] = []
-        poles, circle = np.concatenate([affine.loop_poles, term.channel.poles]), affine.circle
-        thinned = spread(poles, max(len(affine.poles), 6), affine.discrete, blur=0.1)
-        self.grid = self._in_band(circle.grid(affine.poles, affine.poles, thinned).frequencies)
-        self.scan = self._in_band(np.concatenate([[0, np.inf], self.grid, circle.grid(poles).frequencies]))
-        for _ in range(3):
-            self.scan = np.unique(np.concatenate([self.scan, between(self.scan)]))
+        self.scan = Scan(term, affine, halvings=3)
         self._set_unit()
 
-    def _in_band(self, frequencies: Array) -> Array:
-        return np.unique(np.clip(frequencies, *self.term.band))
-
-    def _peaks(self, y: Array, floor: float) -> tuple[Array, Array]:
-        return local_peaks(lambda at: largest_gains(self.affine.response(self.term.channel, at, y)), self.scan, floor)
-
     def value(self, y: Array) -> float:
-        return float(self._peaks(y, 0.0)[1].max(initial=0))
+        return float(self.scan.peaks(y)[1].max(initial=0))
 
     def cover(self) -> None:
         """Bound the gain on the whole grid."""
-        self.cuts[:], self.bounds = map(Cut, self.grid), []
+        self.cuts[:], self.bounds = map(Cut, self.scan.grid), []
 
     def tighten(self, y: Array, floor: float) -> None:
-        frequencies = self._peaks(y, floor)[0]
-        frequencies = np.unique(np.concatenate([frequencies, self.grid]))
+        tops, heights = self.scan.peaks(y)
+        frequencies = np.unique(np.concatenate([tops[heights > floor], self.scan.grid]))
         _, gains, Vt = np.linalg.svd(self.affine.response(self.term.channel, frequencies, y), full_matrices=False)
         if self.directed and gains.shape[1] > 1:
             self.cuts += [Cut(frequencies[f], adjoint(Vt[f, k : k + 1])) for f, k in np.argwhere(gains > floor)]
