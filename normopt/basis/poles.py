@@ -9,9 +9,12 @@ from normopt.lti.domain import from_half_plane, to_half_plane
 from normopt.lti.system import System
 
 # Up to this order a grid simply lists every pole.
-_SMALL_ORDER = 40
+_SMALL_ORDER = 24
 # A shorter list stands for a system's poles once it represents every state's response to this relative error.
-_COVERED = 1e-12
+COVERED = 1e-12
+# This error will do where it only counts squared, or times a gradient that is nearly zero.
+ROUGHLY = 1e-7
+_SPIKE = 0.3
 _EDGE_DAMPINGS = np.array([0.3, 0.1, 0.03, 0.01])
 
 
@@ -41,7 +44,7 @@ def spread(candidates: Array, count: int, discrete: bool, blur: float, start: Ar
     return np.array(chosen, dtype=complex)
 
 
-def cover(system: System) -> Array:
+def cover(system: System, error: float = COVERED) -> Array:
     """A pole list whose functions represent the system's response: its own poles, or a far shorter list.
 
     What a list leaves out is its all-pass function, mirrored and evaluated at A. For the whole spectrum that is zero
@@ -51,7 +54,7 @@ def cover(system: System) -> Array:
         return system.poles
     A, eye = system.schur.T, np.eye(system.order)
     probes = np.random.default_rng(0).standard_normal((system.order, 2)).astype(complex)
-    goal, poles = _COVERED * size(probes), spread(system.poles, system.order * 3 // 4, system.discrete, blur=0.1)
+    goal, poles = error * size(probes), spread(system.poles, system.order * 3 // 4, system.discrete, blur=0.1)
     for k, pole in enumerate(poles):
         mirror = eye - pole.conjugate() * A if system.discrete else A + pole.conjugate() * eye
         probes = np.linalg.solve(mirror if pole.imag else mirror.real, A @ probes - pole * probes)
@@ -94,3 +97,13 @@ def at_edges(band: tuple[float, float], discrete: bool) -> Array:
     """Resonances that close in on the ends of a band, where the best response has a jump."""
     poles = np.outer([end for end in band if 0 < end < np.inf], 1j - _EDGE_DAMPINGS).ravel()
     return from_half_plane(np.append(poles, poles.conj()), discrete)
+
+
+def under_spike(frequencies: Array, masses: Array, discrete: bool) -> Array:
+    """Poles that are narrower than the grid, where one of its points holds far too much of a mass of 1."""
+    k = int(masses.argmax())
+    if masses[k] < _SPIKE or len(frequencies) < 3:
+        return np.zeros(0, complex)
+    widths = np.gradient(frequencies)[k] / np.array([2, 6])
+    poles = -widths + (1j * frequencies[k] if k else 0j)
+    return from_half_plane(np.stack([poles, poles.conj()], axis=1).ravel() if k else poles, discrete)

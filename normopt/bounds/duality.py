@@ -78,7 +78,7 @@ def dual_bound(
         gains = grid.weights * np.einsum("fij,fij->f", Psi.conj(), E).real
         masses = grid.weights * np.linalg.svd(Psi, compute_uv=False).sum(axis=1)
         if (ratio := _ratio(gains, masses)) > best:
-            best, losses = ratio, masses * largest_gains(E) - gains
+            best, losses = ratio, (masses * largest_gains(E) - gains) / or_one(masses.sum())
         if best >= enough:
             break
     return Bound(max(best, 0.0), "the solver's dual"), Grid(at, losses)

@@ -37,14 +37,19 @@ def closure(links: Array) -> Array:
     return paths
 
 
-def components(links: Array) -> list[Array]:
-    """The strongly connected components, ordered so that edges lead only to later ones."""
+def components(links: Array, any_order: bool = False) -> list[Array]:
+    """The strongly connected components, ordered so that edges lead only to later ones.
+
+    Each comes as early as it can, unless `any_order` will do, which is faster on a long cascade.
+    """
     if not len(links):
         return []
     heads, tails = np.nonzero(links)
     starts = np.searchsorted(heads, np.arange(len(links) + 1))
     graph = csr_array((np.ones(len(tails)), tails.astype(np.int32), starts.astype(np.int32)), shape=links.shape)
     count, labels = connected_components(graph, connection="strong")
+    if any_order and (labels[tails] <= labels[heads]).all():
+        return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
     between = np.zeros((count, count), dtype=bool)
     between[labels[heads], labels[tails]] = True
     np.fill_diagonal(between, False)

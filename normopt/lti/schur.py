@@ -38,7 +38,7 @@ def schur(A: Array, balance: bool = True) -> Schur:
         form = _dense_schur(A, balance)
         if abs(form.eigenvalues).min(initial=np.inf) >= _STIFF * abs(form.T).max(initial=0) or A.all():
             return form
-    blocks = components(A != 0)[::-1]
+    blocks = components(A != 0, any_order=True)[::-1]
     order = np.concatenate(blocks)
     T, V, Vinv = A[np.ix_(order, order)], np.zeros_like(A), np.zeros_like(A)
     V[order, np.arange(len(A))] = Vinv[np.arange(len(A)), order] = 1

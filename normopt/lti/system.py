@@ -76,16 +76,19 @@ class System:
     def at(self, points: Array) -> Array:
         """The transfer matrix at complex points, stacked along the first axis."""
         values = np.empty((len(points), *self.shape), dtype=complex)
-        values[:] = self.D
         if not self.order or not self.D.size:
+            values[:] = self.D
             return values
-        form, finite = self.triangular, np.flatnonzero(np.isfinite(points))
+        form, finite = self.triangular, np.isfinite(points)
         step = max(1, _RESPONSE_CHUNK // (self.order * self.shape[1]))
-        for start in range(0, len(finite), step):
-            chunk = finite[start : start + step]
-            states = resolvent(form.A, points[chunk], form.B).reshape(self.order, -1)
-            outputs = (form.C @ states.view(float)).view(complex)
-            values[chunk] += outputs.reshape(self.shape[0], len(chunk), -1).swapaxes(0, 1)
+        if not finite.all():
+            points = np.where(finite, points, points[finite.argmax()])  # any will do where D is the answer
+        for start in range(0, len(points) * finite.any(), step):
+            chunk = slice(start, start + step)
+            states = resolvent(form.A, points[chunk], form.B).swapaxes(0, 1)
+            np.matmul(form.C, states.view(float), out=values[chunk].view(float))
+        values[~finite] = 0
+        values += self.D
         return values
 
     def solved_at(self, points: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from normopt.basis.poles import cover
+from normopt.basis.poles import ROUGHLY, cover
 from normopt.budget import Budget
 from normopt.lti.arrays import Array
 from normopt.solvers.equations import Equations, admissible
@@ -30,6 +30,11 @@ class ModelMatching:
     def poles(self) -> Array:
         """Poles for a grid that represents T1, and T2 times T3."""
         return np.concatenate([cover(system) for system in self.loop.carriers()])
+
+    @cached_property
+    def rough_poles(self) -> Array:
+        """Fewer, for a grid that lists them twice, which squares their error."""
+        return np.concatenate([cover(system, ROUGHLY) for system in self.loop.carriers()])
 
     def start(self, functions: int) -> Array:
         """The least admissible coefficients."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from normopt.basis.functions import Expansion, sample
 from normopt.basis.grid import quadrature
-from normopt.basis.poles import spread
+from normopt.basis.poles import ROUGHLY, spread
 from normopt.bounds.bound import NO_BOUND, Bound
 from normopt.bounds.gradient import gradient_bound
 from normopt.lti.arrays import Array
@@ -25,11 +25,11 @@ _SOLVE_SHARE = 0.002
 
 
 def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
-    Q = None
+    Q, zeros = None, youla.zeros(ROUGHLY)
     for k, poles in enumerate(_bases(youla, options) if options.poles is None else [options.poles]):
         # The bound can feel an unfinished solve far more than the norm does, so later rounds solve more exactly.
         tol = options.tol * (1e-4 if k > 1 or options.poles is not None else 1)
-        Q, value, bound = solve(youla.matching, poles, replace(options, tol=tol), youla.zeros, Q)
+        Q, value, bound = solve(youla.matching, poles, replace(options, tol=tol), zeros, Q)
         lqg = youla.centralized and youla.matching.regular and not len(poles)
         yield Round(Candidate(youla, Q, value, exact=lqg), (bound,))
 
@@ -55,8 +55,9 @@ def solve(
     discrete, budget = matching.loop.discrete, options.budget
     bounded = zeros is not None and matching.regular
     # The closed loop has the poles of Q and of T1, T2 and T3. Its gradient pairs those with T2 and T3 once more.
-    spanning = np.concatenate([poles, matching.poles])
-    grid = quadrature(np.concatenate([spanning, matching.poles, zeros]) if bounded else spanning, discrete)
+    own = matching.rough_poles if bounded else matching.poles
+    spanning = np.concatenate([poles, own])
+    grid = quadrature(np.concatenate([spanning, own, zeros]) if bounded else spanning, discrete)
     samples = matching.sampled(*grid, budget)
     first, fixed = 0, []
     if matching.constant is not None:

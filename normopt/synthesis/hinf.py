@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
 
 import numpy as np
 
 from normopt.basis.circle import Circle
 from normopt.basis.functions import Expansion, sample
 from normopt.basis.grid import Grid
-from normopt.basis.poles import first_poles, following, ladder, spread
+from normopt.basis.poles import first_poles, following, ladder, spread, under_spike
 from normopt.bounds.bound import NO_BOUND, Bound
 from normopt.bounds.duality import dual_bound
 from normopt.bounds.pointwise import frequency_bounds, near_the_dual
@@ -52,6 +52,7 @@ def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
                 yield Round(central, tuple(bounds))
     pointwise = frequency_bounds(matching, _SOLVE_SHARE * options.tol / 2, budget)
     fits: list[Fit] = []
+    zeros = cache(youla.zeros)
     growth = _Growth(youla, candidates, options)
     for poles, wanted in growth if options.poles is None else [(options.poles, _NONE)]:
         fit, trend = Fit.of(matching, poles, options, wanted, max(bounds).value), 0.0
@@ -59,8 +60,9 @@ def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
         if matching.regular and max(bounds).value < enough:
             Q = fit.expansion(fit.solution)
             bound, growth.losses = dual_bound(
-                matching, youla.zeros, fit.circle, fit.frequencies, dual, Q, fit.more, enough, budget
+                matching, zeros(), fit.circle, fit.frequencies, dual, Q, fit.more, enough, budget
             )
+            growth.spike = under_spike(fit.frequencies, np.linalg.norm(dual, axis=(1, 2)), Q.discrete)
             bounds.append(bound)
             trend = bound.value
         if matching.regular and max(bounds).value < enough:
@@ -89,25 +91,28 @@ class _Growth:
     """Nested pole lists, each with further poles for its grid.
 
     The dual is only as good as the basis and the grid are where it lives, which may be far from where the norm needs
-    them. So most new poles follow the `losses` of the last bound.
+    them. So most new poles follow the `losses` of the last bound, unless that has just failed to help.
     """
 
     youla: Parametrization
     candidates: Array
     options: Options
     losses: Grid | None = None
+    spike: Array = field(default_factory=_NONE.copy)  # poles for a dual that the last grid did not resolve
 
     def __iter__(self) -> Iterator[tuple[Array, Array]]:
         youla, candidates, wanted = self.youla, self.candidates, _NONE
         discrete, poles, natural = youla.plant.discrete, youla.leading, youla.natural_poles
-        speeds = abs(to_half_plane(natural, discrete))
+        speeds, guide, before = abs(to_half_plane(natural, discrete)), False, np.inf
         for k, size in enumerate(basis_sizes(8 + 2 * int(np.log10(speeds.max() / speeds.min())), self.options.largest)):
             if k == 1:
                 candidates = np.concatenate([candidates, ladder(natural, discrete, 3, 1, 30)])
             if k == 2:
                 candidates = np.concatenate([candidates, youla.local_poles(self.options.budget)])
-            size += len(youla.leading)
-            if self.losses is not None:
+            size, poles = size + len(youla.leading), np.append(poles, self.spike)
+            gap = np.inf if self.losses is None else self.losses.weights.sum()
+            guide, before = self.losses is not None and (not guide or gap < 0.7 * before), gap
+            if self.losses is not None and guide:
                 (at, losses), count = self.losses, max(math.ceil(_GUIDED * (size - len(poles))), 0)
                 choices = np.append(candidates, ladder(natural, discrete, 6, 3, 30))
                 guided = following(at, losses**2, choices, count + size, discrete)

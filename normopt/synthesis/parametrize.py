@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from normopt.basis.poles import cover
+from normopt.basis.poles import COVERED, cover
 from normopt.budget import Budget
 from normopt.lti.arrays import Array
 from normopt.lti.plant import Plant
@@ -62,12 +62,11 @@ class Parametrization:
         """The poles with which every basis begins, so that its first functions are the taps that the delays bind."""
         return np.zeros(0 if self.graph.lags is None else self.graph.lags.max() - 1, complex)
 
-    @cached_property
-    def zeros(self) -> Array:
+    def zeros(self, error: float = COVERED) -> Array:
         """Poles for a grid that represents the inverses of ``T2* T2`` and ``T3 T3*``."""
         if self.lqg is None or self.graph.pattern.all():  # under the LQG gains those products are constant
             return np.zeros(0, complex)
-        return np.concatenate([cover(system) for system in self.lqg])
+        return np.concatenate([cover(system, error) for system in self.lqg])
 
     @cached_property
     def natural_poles(self) -> Array:
