@@ -22,6 +22,8 @@ _STEP = 0.95
 # The energy that an iterative solve may leave in its residual, as a share of the mean complementarity: for the
 # predictor, and for the step itself. A looser step converges too, but its noise in Q lengthens the controller.
 _ROUGH, _INEXACT = 1.0, 0.03
+# Such steps leave an error in the dual, and so in the bound. Once the gap is closed, tighter ones remove most of it.
+_EXACT, _SHARP = 1e-6, 0.2
 # The dual counts as feasible when this share of its first error is left.
 _FEASIBLE = 1e-4
 # A gap that has grown so far beyond its first is on its way to a proof that nothing is feasible.
@@ -57,38 +59,42 @@ def interior_point(
     """
     newton = Newton(cones, X.shape, mask, equations, budget)
     pull, excess = np.append(np.zeros(newton.unknowns), cost), max(cone.excess for cone in cones)
-    first = gap = _inner([cone.point for cone in cones], [cone.point for cone in cones])
+    first = gap = _gap(cones)
     error = newton.flat(backward(cones, [cone.point for cone in cones])) - pull
-    primal_left, dual_left = float(excess > 0), float(abs(error).max() > 1e-9)
+    primal_left, dual_left, blurred = float(excess > 0), float(abs(error).max() > 1e-9), 1.0
     for _ in range(_MOST_ITERATIONS):
         budget.tick()
         proven = gap <= tol * cost @ t + floor and dual_left <= _FEASIBLE
-        if (proven or cost @ t <= enough) and primal_left * excess <= tol / 10:
+        if (
+            (proven and (newton.direct or blurred <= _SHARP)) or cost @ t <= enough
+        ) and primal_left * excess <= tol / 10:
             return Iterate(X, t, gap, primal_left * excess, True)
-        if gap > _DIVERGED * first:
+        if primal_left and gap > _DIVERGED * first:
             break
         try:
             newton.prepare()
-            dx, dS, dZ, primal, dual = _step(newton, pull, primal_left, gap)
+            dx, dS, dZ, primal, dual = _step(newton, pull, primal_left, gap, _EXACT if proven else _INEXACT)
             for cone, slack, own in zip(cones, dS, dZ, strict=True):
                 cone.advance(cone.point + primal * slack, cone.point + dual * own)
         except np.linalg.LinAlgError:
             break
         dX, dt = newton.split(primal * dx)
         X, t, primal_left, dual_left = X + dX, t + dt, primal_left * (1 - primal), dual_left * (1 - dual)
-        gap = _inner([cone.point for cone in cones], [cone.point for cone in cones])
+        gap, blurred = _gap(cones), blurred * (1 - dual) if proven else 1.0
     return Iterate(X, t, gap, primal_left * excess, False)
 
 
-def _step(newton: Newton, pull: Array, left: float, gap: float) -> tuple[Array, list[Array], list[Array], float, float]:
+def _step(
+    newton: Newton, pull: Array, left: float, gap: float, accuracy: float
+) -> tuple[Array, list[Array], list[Array], float, float]:
     """The changes of the unknowns, the slacks and the duals, and how far the primal and the dual may go."""
     cones, mean = newton.cones, gap / sum(cone.degree for cone in newton.cones)
     errors = [left * cone.excess * cone.identity if left else 0.0 for cone in cones]
 
-    def direction(targets: Sequence[Any], accuracy: float, guess: Array) -> tuple[Array, list[Array], list[Array]]:
+    def direction(targets: Sequence[Any], share: float, guess: Array) -> tuple[Array, list[Array], list[Array]]:
         both = [target + error for target, error in zip(targets, errors, strict=True)]
         right = newton.flat(backward(cones, both)) - pull if np.ndim(both[0]) else -pull
-        dx = newton.solve(right, accuracy * mean, guess)
+        dx = newton.solve(right, share * mean, guess)
         dS = [cone.forward(*newton.split(dx)) - error for cone, error in zip(cones, errors, strict=True)]
         return dx, dS, [target - cone.point - own for target, cone, own in zip(targets, cones, dS, strict=True)]
 
@@ -98,12 +104,17 @@ def _step(newton: Newton, pull: Array, left: float, gap: float) -> tuple[Array, 
     predicted = _inner(_moved(cones, dS, primal), _moved(cones, dZ, dual))
     centre = min(max(predicted / gap, 0.0), 1.0) ** 2 * mean
     targets = [cone.corrector(slack, own, centre) for cone, slack, own in zip(cones, dS, dZ, strict=True)]
-    dx, dS, dZ = direction(targets, _INEXACT, dx)
+    dx, dS, dZ = direction(targets, accuracy, dx)
     primal, dual = (
         _length(min(cone.extremes(change)[0] for cone, change in zip(cones, changes, strict=True)), _STEP)
         for changes in (dS, dZ)
     )
     return dx, dS, dZ, primal, dual
+
+
+def _gap(cones: Sequence[Cone]) -> float:
+    points = [cone.point for cone in cones]
+    return _inner(points, points)
 
 
 def _moved(cones: Sequence[Cone], changes: Sequence[Array], length: float) -> list[Array]:

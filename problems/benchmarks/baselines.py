@@ -1,8 +1,10 @@
 """What one would write without normopt. The benchmark times these, and the tests compare against them."""
 
 import control as ct
+import cvxpy as cp
 import numpy as np
 import scipy.linalg as la
+from scipy import sparse
 
 
 def _riccati(A, B, Q, R, discrete, S=None):
@@ -59,3 +61,30 @@ def vectorized_h2(G, pattern):
     if G.dt:  # the feedthrough of Q acts along with the impulse
         cost -= (B.T @ X @ start) @ np.linalg.solve(D.T @ D + B.T @ X @ B, B.T @ X @ start)
     return float(np.sqrt(cost))
+
+
+def system_level(G, pattern, norm, level=None):
+    """The optimum by system level synthesis in cvxpy, for a discrete G with B = C = I. `level` bounds the peak gain.
+
+    The unknowns are the taps of an FIR closed loop, on the pattern's entries. The peak gain is sampled.
+    """
+    n, taps = len(G.A), 20 if norm == "h2" and level is None else 10
+    entries = np.flatnonzero(pattern)
+    spread = sparse.eye_array(n * n, format="csc")[:, entries]
+    left, right = (spread.T @ sparse.kron(*pair) @ spread for pair in ((G.A, np.eye(n)), (np.eye(n), G.A.T)))
+    xd, xn, ud, un = maps = [cp.Variable((len(entries), taps + 1)) for _ in range(4)]  # (state, control) from (d, n)
+    later, pulse = np.eye(taps + 1, k=-1), np.outer(np.eye(n).ravel()[entries], np.eye(1, taps + 1))
+    rules = [xd @ later == left @ xd + ud + pulse, xn @ later == left @ xn + un, ud @ later == right @ ud + un]
+    rules += [own[:, 0] == 0 for own in (xd, xn, ud)]
+    energy, peak = sum(map(cp.sum_squares, maps)), cp.Variable()
+    for angle in np.linspace(0, np.pi, 30) if norm == "hinf" or level else ():
+        real, imaginary = (
+            cp.bmat(
+                [[cp.reshape(spread @ own @ wave, (n, n), order="C") for own in row] for row in ((xd, xn), (ud, un))]
+            )
+            for wave in (np.cos(angle * np.arange(taps + 1)), np.sin(angle * np.arange(taps + 1)))
+        )
+        rules.append(cp.sigma_max(cp.bmat([[real, -imaginary], [imaginary, real]])) <= (level or peak))
+    loose = {"tol_gap_rel": 1e-4, "tol_gap_abs": 1e-4, "tol_feas": 1e-5} if taps == 10 else {}
+    value = cp.Problem(cp.Minimize(peak if norm == "hinf" else energy), rules).solve(solver="CLARABEL", **loose)
+    return float(value if norm == "hinf" else np.sqrt(value))

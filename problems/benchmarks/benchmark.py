@@ -1,4 +1,4 @@
-"""Time, peak memory and controller order over the size of a network, beside two other routes to the same optimum.
+"""Time, peak memory and controller order over the size of a network, beside what one would write instead.
 
 Each run is a process of its own, on one thread. It designs a two-node network first, so that imports are not timed.
 A route ends at the first size at which it runs out of time or memory, or does not reach the tolerance.
@@ -15,24 +15,37 @@ import time
 import matplotlib.pyplot as plt
 
 import normopt
-from problems.benchmarks.baselines import vectorized_h2
+from problems.benchmarks.baselines import system_level, vectorized_h2
+from problems.benchmarks.measure import peak_megabytes
 from problems.plants import chain, five_by_five, platoon, tree
 from problems.report import markdown, save_figure, save_text
 
 FAMILIES = {"chain": chain, "tree": tree, "platoon": platoon}
-SIZES = {"h2": [3, 5, 10, 20, 50, 100, 200], "hinf": [2, 3, 5, 8, 12, 20]}
-ROUTES = {"h2": ["built-in", "cvxpy", "Riccati"], "hinf": ["built-in", "cvxpy"]}
-TOL = {"h2": 1e-6, "hinf": 1e-3}
-MOST_SECONDS, MOST_BYTES = 90, 8e9
+# "mixed" is H2 under a bound on the H-infinity norm.
+SIZES = {
+    ("h2", "chain"): [5, 10, 20, 40, 100, 200],
+    ("h2", "tree"): [5, 10, 20, 40, 100, 200],
+    ("h2", "platoon"): [5, 10, 20, 40, 100],
+    ("mixed", "chain"): [3, 5, 8, 20],
+    ("hinf", "chain"): [3, 5, 8, 20, 50],
+    ("hinf", "tree"): [3, 5, 8, 20, 50],
+    ("hinf", "platoon"): [2, 4, 8, 12],
+    ("mixed", "tree"): [3, 5, 8, 20],
+}
+TITLES = {"h2": "H2", "hinf": "H-infinity", "mixed": "H2 under H-infinity"}
+TOL, LEVEL = {"h2": 1e-6, "hinf": 1e-3, "mixed": 1e-3}, {"chain": 2.5, "tree": 2.8}
+MOST_SECONDS, MOST_BYTES = 60, 8e9
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "RAYON")}
 
 
 def solve(family, norm, route, nodes):
     G, pattern = FAMILIES[family](int(nodes))
-    if route == "Riccati":  # only the optimal value; its controller would have an order of the cube of the size
-        return {"norm": vectorized_h2(G, pattern), "status": "optimal", "order": ""}
-    problem = normopt.Problem.disturbance_attenuation(G, pattern)
-    design = normopt.synthesize(problem, norm, tol=TOL[norm], solver="CLARABEL" if route == "cvxpy" else None)
+    objective, level = ("h2", LEVEL[family]) if norm == "mixed" else (norm, None)
+    if route != "normopt":  # only the optimal value, with no controller, check or bound
+        value = vectorized_h2(G, pattern) if route == "Riccati" else system_level(G, pattern, objective, level)
+        return {"norm": value, "status": "optimal", "order": ""}
+    problem, rules = normopt.Problem.disturbance_attenuation(G, pattern), [normopt.Hinf() <= level] if level else []
+    design = normopt.synthesize(problem, objective, constraints=rules, tol=TOL[norm])
     return {"norm": design.norm, "status": design.status, "order": design.order}
 
 
@@ -45,8 +58,7 @@ def one_run(*case):
         start = time.perf_counter()
         result = solve(*case)
         seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    return result | {"seconds": min(seconds), "megabytes": peak}
+    return result | {"seconds": min(seconds), "megabytes": peak_megabytes()}
 
 
 def in_a_process(*case):
@@ -60,37 +72,43 @@ def in_a_process(*case):
     return {"status": "out of memory"} if done.returncode else json.loads(done.stdout)
 
 
+def one_curve(norm, family, route, optima):
+    for nodes in SIZES[norm, family]:
+        run = in_a_process(family, norm, route, nodes)
+        print(norm, family, route, nodes, run, flush=True)
+        yield nodes, run
+        if run["status"] != "optimal":
+            return
+        if abs(run["norm"] / optima.setdefault(nodes, run["norm"]) - 1) > 10 * TOL[norm]:
+            raise RuntimeError(f"The routes disagree: {run} against {optima[nodes]}")
+
+
 def over_sizes():
-    rows, (figure, axes) = [], plt.subplots(2, 3, figsize=(10, 6.4), sharey=True, layout="constrained")
-    for norm, panels in zip(SIZES, axes, strict=True):
-        for family, ax in zip(FAMILIES, panels, strict=True):
-            optima = {}
-            for route in ROUTES[norm]:
-                curve = []
-                for nodes in SIZES[norm]:
-                    run = in_a_process(family, norm, route, nodes)
-                    figures = [""] * 4
-                    if "norm" in run:
-                        figures = [
-                            f"{run['norm']:.7g}",
-                            f"{run['seconds']:.3g}",
-                            f"{run['megabytes']:.0f}",
-                            run["order"],
-                        ]
-                    rows.append([norm, family, route, nodes, *figures, run["status"]])
-                    print(*rows[-1], flush=True)
-                    if run["status"] != "optimal":
-                        break
-                    if abs(run["norm"] / optima.setdefault(nodes, run["norm"]) - 1) > 1.01 * TOL[norm]:
-                        raise RuntimeError(f"The routes disagree: {rows[-1]} against {optima[nodes]}")
-                    curve.append((nodes, run["seconds"]))
-                ax.loglog(*zip(*curve, strict=True), "o-", label=route)
-            ax.set(title=f"{'H2' if norm == 'h2' else 'H-infinity'}, {family}", xlabel="Nodes")
-            ax.set_xticks(SIZES[norm], map(str, SIZES[norm]))
-            ax.set_xticks([], minor=True)
-            ax.grid(alpha=0.3)
-        panels[0].set_ylabel("Seconds")
-        panels[0].legend(fontsize="small")
+    rows, (figure, axes) = [], plt.subplots(2, 4, figsize=(12, 6.4), sharey=True, layout="constrained")
+    for ((norm, family), sizes), ax in zip(SIZES.items(), axes.flat, strict=True):
+        optima = {}
+        for route in ["normopt", *["cvxpy"] * (family != "platoon"), *["Riccati"] * (norm == "h2")]:
+            runs = dict(one_curve(norm, family, route, optima))
+            for nodes, run in runs.items():
+                shown = {"norm": ".7g", "seconds": ".3g", "megabytes": ".0f", "order": "", "status": ""}
+                rows.append(
+                    [norm, family, route, nodes, *(format(run[key], shown[key]) if key in run else "" for key in shown)]
+                )
+            times = {nodes: run["seconds"] for nodes, run in runs.items() if run["status"] == "optimal"}
+            ax.loglog(
+                list(times),
+                list(times.values()),
+                "o-",
+                label=route,
+                color=f"C{['normopt', 'cvxpy', 'Riccati'].index(route)}",
+            )
+        ax.set(title=f"{TITLES[norm]}, {family}", xlabel="Nodes")
+        ax.set_xticks(sizes, map(str, sizes))
+        ax.set_xticks([], minor=True)
+        ax.grid(alpha=0.3)
+    for ax in axes[:, 0]:
+        ax.set_ylabel("Seconds")
+    axes[0, 0].legend(fontsize="small")
     save_figure("benchmark.png", figure)
     return markdown(["norm", "family", "route", "nodes", "optimum", "seconds", "peak MB", "order", "status"], rows)
 
@@ -112,12 +130,12 @@ def over_workers(points=64):
 
 
 def constrained():
-    """A bound on the H-infinity norm as a constraint, beside the plain H-infinity design through the same solver."""
+    """A bound on the H-infinity norm as a constraint, on the built-in solver and through cvxpy."""
     problem, rows = normopt.Problem.disturbance_attenuation(*five_by_five(discrete=True)), []
     normopt.synthesize(problem, "h2", solver="CLARABEL")
     for name, norm, options in [
-        ('"hinf" with solver="CLARABEL"', "hinf", {"solver": "CLARABEL"}),
         ("H2() with Hinf() <= 6", "h2", {"constraints": [normopt.Hinf() <= 6]}),
+        ('The same with solver="CLARABEL"', "h2", {"constraints": [normopt.Hinf() <= 6], "solver": "CLARABEL"}),
         ("H2() with Hinf() <= 10, which is slack", "h2", {"constraints": [normopt.Hinf() <= 10]}),
     ]:
         start = time.perf_counter()

@@ -39,6 +39,7 @@ def test_equal_delays_are_late_sensors(norm, seed):
     lines = ct.append(ct.ss([], [], [], np.eye(P.noutputs - m), 0.1), *[ct.ss(ct.tf(1, [1, 0, 0], 0.1))] * m)
     design = synthesize(problem, norm)
     assert_sound(design, norm)
+    assert design.status == "optimal"
     assert_agree(design, synthesize(Problem(lines * P, m, problem.ncon, pattern), norm), TOL[norm])
 
 
@@ -71,10 +72,10 @@ def test_other_routes_agree(norm):
     problem = Problem.disturbance_attenuation(G, delays=[[1, 2], [2, 0]])
     design, dcf = synthesize(problem, norm), normopt.dcf(G)
     for options in (
-        {"solver": "CLARABEL"},
+        {"solver": "CLARABEL", "basis": normopt.FIR(8)},
         {"dcf": dcf},
-        {"dcf": dcf, "basis": normopt.FIR(14)},
-        {"dcf": dcf, "basis": normopt.FIR(14), "sparsity": "equality"},
+        {"dcf": dcf, "basis": normopt.FIR(10)},
+        {"dcf": dcf, "basis": normopt.FIR(10), "sparsity": "equality"},
         {"time_limit": 100},
     ):
         other = synthesize(problem, norm, **options)

@@ -223,13 +223,13 @@ class Builtin:
         caps = {rule: parts for rule, parts in self.caps.items() if rule in self.memory.active}
         goals = [] if give is None else self.objective
         own = [*goals, *(part for parts in caps.values() if len(parts) > 1 for part in parts)]
-        tethered = give is None or not self.held
-        # The scalars: a level for each of `own`, then the tether's and the give, where there are those.
+        tethered = give is not None and not self.held
+        # The scalars: a level for each of `own`, then the tether's or the give, if there is one.
         t = np.array(
             [
                 *(part.measured(self.y) / part.unit + _ROOM for part in own),
                 *[_ROOM] * tethered,
-                *[_ROOM] * (give is None),
+                *[self._violation() + 2 * _ROOM] * (give is None),
             ]
         )
         eye, X = np.eye(len(t)), scatter(self.y, mask)
@@ -260,7 +260,7 @@ class Builtin:
             for part in sorted(levels, key=lambda part: (part.term.band != WHOLE_AXIS, part.term.norm == "h2"))
         ]
         if tethered:
-            price = TETHER * self.tol * (1e-3 if give is None else 1)
+            price = TETHER * self.tol
             self.cost = self.cost + price * eye[len(own)]
             tether = Ball(self.tether, Level(eye[len(own)]), X, t, max(price, 1e-3), _ROOM)
             cones.insert(len(cones) * any(part.term.band == WHOLE_AXIS for part in levels), tether)
@@ -281,11 +281,21 @@ class Builtin:
         self.levels = {part: part.unit * level.at(found.t) for part, level in levels.items()}
         return found
 
+    def _violation(self) -> float:
+        caps = (
+            sum(part.term.factor * part.measured(self.y) for part in parts) / cap.level - 1
+            for cap, parts in self.caps.items()
+        )
+        return float(
+            max([0.0, *caps, *(-evaluated(own.rows, self.y).min(initial=0) for own in self.envelopes.values())])
+        )
+
     def _least_violation(self) -> Conflict:
         """Loosen all constraints until they can be met. The dual proves that no less will do in this basis."""
         found = self._minimize(None)
         if not found.converged:
             raise SolverError("The interior-point method did not converge. Try a larger tol, or a smaller basis.")
+        self.y = self._enforced(found.X[:, self.affine.mask].ravel())
         prices: dict[Cap | Limits, float] = {rule: float(cone.dual().sum()) for rule, cone in self.rows.items()}
         for cap, parts in self.caps.items():
             if cap not in prices and parts[0] in self.cones:
