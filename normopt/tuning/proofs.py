@@ -31,8 +31,8 @@ from normopt.tuning.descent import norm_under
 from normopt.tuning.task import Task, truncated
 from normopt.youla.centred import Controller
 
-# A specification goes through cvxpy, so its QI superset is designed for only up to this many links.
-_SPECIFIED_LINKS = 30
+# The QI superset is designed for under constraints only up to this many links.
+_SPECIFIED_LINKS = 64
 # A design that only serves as a bound has at most so many unknowns in the taps that its delays bind.
 _DELAYED_UNKNOWNS = {"h2": 2500, "other": 600}
 # The optimized multipliers start from a controller that may be this much worse than the best.
