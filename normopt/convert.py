@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any, TypeAlias, TypeGuard
 
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import sparray, spmatrix
 
 from normopt.errors import InvalidProblemError, listed
-from normopt.lti.arrays import Array, frozen
+from normopt.lti.arrays import EPS, Array, frozen
 from normopt.lti.domain import margins
 from normopt.lti.modes import exact_modes, hidden_modes, unstable
 from normopt.lti.polynomials import doubt_at_one, from_polynomials
@@ -149,14 +150,23 @@ def read_gain(value: Any, name: str, dt: Timebase) -> System:
     return System.static(np.diag(gain) if gain.ndim == 1 else np.atleast_2d(gain), bool(dt))
 
 
-def read_weight(value: Any, name: str, dt: Timebase, channels: int, side: str = "inputs") -> System:
-    """A stable weight with `channels` inputs (or outputs). A scalar one applies to every channel."""
+def read_weight(
+    value: Any, name: str, dt: Timebase, channels: int, side: str = "inputs", marginal: bool = False
+) -> System:
+    """A stable weight with `channels` inputs (or outputs). A scalar one applies to every channel.
+
+    A `marginal` one may have poles on the boundary.
+    """
     weight = read_gain(value, name, dt)
-    if len(poles := unstable_poles(weight)):
+    if len(poles := unstable_poles(weight)) and marginal:  # rounding in A would split a double integrator
+        weight = replace(weight, A=weight.A * (abs(weight.A) > EPS * abs(weight.A).max()))
+        poles = unstable_poles(weight)
+    if len(poles := poles[margins(poles, bool(dt)) < -4 * EPS] if marginal else poles):
         inside = "1 - 1e-4" if dt else "-1e-4"
         raise InvalidProblemError(
             f"The weight {name} has a pole at {listed(poles)}. A weight lies outside the loop, so no controller can "
-            f"stabilize it. Move that pole into the stable region (an integrator to about {inside})."
+            f"stabilize it. Move that pole into the stable region (an integrator to about {inside}). Only w1 of "
+            "mixed_sensitivity may have poles on the boundary."
         )
     if weight.shape == (1, 1):
         A, B, C, D = (np.kron(np.eye(channels), part) for part in (weight.A, weight.B, weight.C, weight.D))

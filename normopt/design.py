@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,7 +14,8 @@ from normopt.basis.families import Basis
 from normopt.basis.functions import Expansion
 from normopt.bounds.bound import Bound, sum_bound
 from normopt.budget import one_thread
-from normopt.controller.check import Measured
+from normopt.controller.check import Measured, closed
+from normopt.controller.stations import joined_groups
 from normopt.convert import FilePath, positive_number, read_speed, to_control, whole_number
 from normopt.errors import guarded, listed
 from normopt.lti.system import System
@@ -22,7 +23,7 @@ from normopt.paper.factorization import DCF
 from normopt.problem import Problem, distinct
 from normopt.specs.goal import Goal
 from normopt.specs.norms import ObjectiveLike, read_objective
-from normopt.specs.specification import Margin, Specification, Term
+from normopt.specs.specification import Limits, Margin, Specification, Term
 
 
 class Step(NamedTuple):
@@ -77,7 +78,7 @@ class Design:
         The controller in parts, upstream ones first.
     Q, dcf, basis
         The Youla parameter as solved, before the stations were shortened, and what it refers to. None if
-        none was solved for.
+        none was solved for; the first two also under poles of w1 on the boundary.
     parameters : dict
         The tuned values of a `PID` or `Tunable`, in the user's units. Otherwise empty.
     constraints : tuple of (name, value, limit, margin)
@@ -135,22 +136,34 @@ class Design:
         admissible = not isinstance(self.goal, Specification) or self.goal.binding
         return "optimal" if self.gap <= self.tol and admissible else "suboptimal"
 
-    @property
+    @cached_property
     def message(self) -> str:
         relation = "within" if self.gap <= self.tol else "above"
-        joined = (
-            f"The sites of {listed(self.problem.names.u[k] for k in part.controls)} stay one station, because they "
-            f"share the controller's unstable poles at {listed(part.system.poles)}."
-            for part in self.measured.filters
-            if part.shared
-        )
         gap = f"The gap of {self.gap:.2g} is {relation} the tolerance of {self.tol:g}."
-        return " ".join(filter(None, [gap, self.remarks, *joined]))
+        rules = self.goal.constraints if isinstance(self.goal, Specification) else ()
+        breaches = (
+            rule.breach(self.measured.loop, self.tol, self.problem.dt) for rule in rules if isinstance(rule, Limits)
+        )
+        return " ".join(filter(None, [gap, self.remarks, *breaches, *self._joined()]))
+
+    def _joined(self) -> Iterator[str]:
+        for group in joined_groups(self.measured.filters, self.problem.model):
+            if len(group) > 1:
+                poles = [pole for part in group if part.shared for pole in part.system.poles]
+                controls = sorted({k for part in group for k in part.controls})
+                yield (
+                    f"The sites of {listed(self.problem.names.u[k] for k in controls)} stay one station, because they "
+                    + (
+                        f"share the controller's unstable poles at {listed(poles)}."
+                        if poles
+                        else "share the poles of w1."
+                    )
+                )
 
     @property
     def order(self) -> int:
         """The number of states of the controller, with those of its delay lines."""
-        return self.measured.K.order
+        return self.measured.controller.order
 
     @cached_property
     def constraints(self) -> tuple[Margin, ...]:
@@ -158,11 +171,21 @@ class Design:
 
     @cached_property
     def controller(self) -> ct.StateSpace:
-        return to_control(self.measured.K, self.problem.dt, self.problem.names.y, self.problem.names.u)
+        return to_control(self.measured.controller, self.problem.dt, self.problem.names.y, self.problem.names.u)
 
     @cached_property
     def closed_loop(self) -> ct.StateSpace:
-        return to_control(self.measured.loop, self.problem.dt, self.problem.names.w, self.problem.names.z)
+        names = self.problem.weighted.names
+        return to_control(self.measured.loop[: len(names.z), :], self.problem.dt, names.w, names.z)
+
+    @cached_property
+    def shown(self) -> Design:
+        """On its worst plant, with any plain signals in the loop."""
+        if self.problem.spare is None:
+            return self
+        own = self.measured.worst
+        check = replace(own.check, problem=self.problem.shown)
+        return replace(self, measured=replace(own, check=check, loop=closed(check.wide.plant, own.K)), model_bounds=())
 
     @cached_property
     def Q(self) -> ct.StateSpace | None:
@@ -212,11 +235,9 @@ class Design:
     @guarded
     def measure(self, objective: ObjectiveLike) -> float:
         """Any norm of this closed loop, such as "hinf" or ``H2(outputs="u")``."""
+        found = self.shown.measured
         return float(
-            sum(
-                term.measure(self.measured.loop, self.measured.second)
-                for term in read_objective(objective).tied(self.problem)
-            )
+            sum(term.measure(found.loop, found.second) for term in read_objective(objective).tied(self.shown.problem))
         )
 
     def save(self, path: FilePath) -> None:
@@ -227,6 +248,28 @@ class Design:
         from normopt.files.designs import save_design  # that module builds on this one
 
         save_design(self, path)
+
+    @guarded
+    def discretize(self, period: float, method: str = "tustin") -> Design:
+        """The design that runs every `period`, checked on the plant under a zero-order hold.
+
+        Each station is sampled on its own, so the pattern stays, and none passes its own output straight back. The
+        norm and its bound are those of the sampled problem. A constraint that sampling breaks has a negative margin.
+
+        Parameters
+        ----------
+        period : float
+        method : {"tustin", "zoh", "foh", "euler", "backward_diff"}
+
+        Raises
+        ------
+        InvalidProblemError
+            If the sampled loop is unstable. The message names a period that works.
+        """
+        from normopt.tuning.discretize import sampled_design  # that module builds on this one
+
+        with one_thread(self.order < 500):
+            return sampled_design(self, positive_number(period, "period", below=np.inf), method)
 
     @guarded
     def reduce(self, order: int | None = None, *, tol: float | None = None, max_speed: float | None = None) -> Design:

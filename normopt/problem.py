@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import control as ct
 import numpy as np
@@ -14,16 +16,21 @@ from normopt.convert import (
     SystemLike,
     Timebase,
     WeightLike,
+    is_listing,
     read_system,
     read_weight,
     timebase,
     to_control,
+    unstable_poles,
     whole_number,
     without_hidden_modes,
 )
-from normopt.errors import InvalidProblemError
+from normopt.errors import InvalidProblemError, NotStabilizableError, listed
 from normopt.lti.arrays import Array, frozen, selectors
+from normopt.lti.internal import InternalModel
 from normopt.lti.plant import Plant
+from normopt.lti.realization import minimal
+from normopt.lti.scaling import time_scale
 from normopt.lti.system import System, diagonal
 from normopt.sparsity.delays import read_delays
 from normopt.sparsity.patterns import read_pattern
@@ -37,6 +44,10 @@ class Names:
     u: tuple[str, ...]
     z: tuple[str, ...]
     y: tuple[str, ...]
+    plain: int = 0  # so many of z, at its end, are the plain y, u and e, which no default includes
+
+
+_State: TypeAlias = tuple[Plant, Array, Timebase, Names, Array, InternalModel | None, System | None]
 
 
 class Problem:
@@ -73,13 +84,15 @@ class Problem:
     dt : float, bool or None
     """
 
-    __slots__ = ("allowed", "delays", "dt", "names", "pattern", "plant")
+    __slots__ = ("allowed", "delays", "dt", "model", "names", "pattern", "plant", "spare")
     plant: Plant
     names: Names
     allowed: Array  # the pattern as it was given
     delays: Array
     pattern: Array
     dt: Timebase
+    model: InternalModel | None  # with one, `plant` measures what that says
+    spare: System | None  # the plain signals, on the states and inputs of `plant`, while they are no part of z
 
     def __init__(
         self, P: SystemLike, nmeas: int, ncon: int, pattern: PatternLike = None, *, delays: ArrayLike | None = None
@@ -98,15 +111,25 @@ class Problem:
             raise InvalidProblemError("Two inputs or two outputs of P have the same name. Give each its own.")
         names = Names(inputs[:-ncon], inputs[-ncon:], outputs[:-nmeas], outputs[-nmeas:])
         pattern, delays = read_pattern(pattern, ncon, nmeas), read_delays(delays, ncon, nmeas, dt)
-        self.__setstate__((Plant(without_hidden_modes(system, "P"), nmeas, ncon), pattern, dt, names, delays))
+        self.__setstate__(
+            (Plant(without_hidden_modes(system, "P"), nmeas, ncon), pattern, dt, names, delays, None, None)
+        )
 
-    def __getstate__(self) -> tuple[Plant, Array, Timebase, Names, Array]:
-        return self.plant, self.allowed, self.dt, self.names, self.delays
+    def __getstate__(self) -> _State:
+        return self.plant, self.allowed, self.dt, self.names, self.delays, self.model, self.spare
 
-    def __setstate__(self, state: tuple[Plant, Array, Timebase, Names, Array]) -> None:
-        plant, allowed, dt, names, delays = state
+    def __setstate__(self, state: _State) -> None:
+        plant, allowed, dt, names, delays, model, spare = state
         links = {"allowed": frozen(allowed, bool), "pattern": frozen(allowed & np.isfinite(delays), bool)}
-        for name, value in {"plant": plant, "dt": dt, "names": names, "delays": frozen(delays), **links}.items():
+        for name, value in {
+            "plant": plant,
+            "dt": dt,
+            "names": names,
+            "delays": frozen(delays),
+            "model": model,
+            "spare": spare,
+            **links,
+        }.items():
             object.__setattr__(self, name, value)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -119,7 +142,8 @@ class Problem:
         plant, late = self.plant, f" with delays up to {self.lags.max()}" * bool(self.lags.any())
         return (
             f"<Problem: {plant.system.order} states, {self.ncon} controls, {self.nmeas} measurements, "
-            f"{self.pattern.sum()} of {self.pattern.size} links{late}, closed loop {plant.nz}x{plant.nw}, dt={self.dt}>"
+            f"{self.pattern.sum()} of {self.pattern.size} links{late}, "
+            f"closed loop {plant.nz - self.names.plain}x{plant.nw}, dt={self.dt}>"
         )
 
     @property
@@ -142,20 +166,70 @@ class Problem:
 
     @property
     def P(self) -> ct.StateSpace:
-        names = self.names
-        return to_control(self.plant.system, self.dt, distinct(names.w + names.u), distinct(names.z + names.y))
+        names, system = self.weighted.names, self.weighted._on_errors().system
+        return to_control(system, self.dt, distinct(names.w + names.u), distinct(names.z + names.y))
 
     @property
     def G(self) -> ct.StateSpace:
-        return to_control(self.plant.G, self.dt, self.names.u, self.names.y)
+        G = self.plant.G if self.model is None else self._on_errors().G.pruned()
+        return to_control(G, self.dt, self.names.u, self.names.y)
+
+    def _on_errors(self) -> Plant:
+        return (
+            self.plant if self.model is None else self.wide.plant.with_channels(np.arange(self.ncon), self.model.errors)
+        )
+
+    @property
+    def wide(self) -> Problem:
+        """The problem on the signals that a controller's filters read: with an internal model, its wide ones."""
+        if self.model is None:
+            return self
+        sources = self.model.sources
+        names = replace(self.names, y=tuple(self.names.y[j] for j in sources))
+        return assembled(
+            self.model.widened(self.plant), self.pattern[:, sources], self.dt, names, self.delays[:, sources]
+        )
+
+    @property
+    def shown(self) -> Problem:
+        """With any plain signals at the end of z."""
+        if self.spare is None:
+            return self
+        P, nz, names = self.plant.system, self.plant.nz, self.names
+        C, D = (np.insert(own, nz, more, axis=0) for own, more in ((P.C, self.spare.C), (P.D, self.spare.D)))
+        z = distinct(names.z + names.y + names.u + _numbered("e", self.nmeas))
+        plant = replace(self.plant, system=replace(P, C=C, D=D))
+        return assembled(plant, self.allowed, self.dt, replace(names, z=z, plain=len(z) - nz), self.delays, self.model)
+
+    @property
+    def weighted(self) -> Problem:
+        """The inverse of `shown`."""
+        if not self.names.plain:
+            return self
+        P, last = self.plant.system, self.plant.nz
+        first = last - self.names.plain
+        plant, names = (
+            replace(self.plant, system=P[np.r_[:first, last : P.shape[0]], :]),
+            replace(self.names, z=self.names.z[:first], plain=0),
+        )
+        return assembled(plant, self.allowed, self.dt, names, self.delays, self.model, P[first:last, :])
+
+    def on(self, system: System, dt: Timebase, model: InternalModel | None) -> Problem:
+        """The same signals and links on other dynamics. The plain signals keep their rows."""
+        spare = self.spare and replace(system, C=self.spare.C, D=self.spare.D)
+        if model is not None:
+            C = system.C.copy()
+            C[self.plant.nz :, -model.order :] = model.Phi.C
+            system = replace(system, C=C)
+        return assembled(replace(self.plant, system=system), self.allowed, dt, self.names, self.delays, model, spare)
 
     def with_pattern(self, pattern: PatternLike) -> Problem:
         """The same plant and delays under another pattern."""
-        return assembled(self.plant, pattern, self.dt, self.names, self.delays)
+        return assembled(self.plant, pattern, self.dt, self.names, self.delays, self.model, self.spare)
 
     def with_delays(self, delays: ArrayLike | None) -> Problem:
         """The same plant and pattern under other delays."""
-        return assembled(self.plant, self.allowed, self.dt, self.names, delays)
+        return assembled(self.plant, self.allowed, self.dt, self.names, delays, self.model, self.spare)
 
     @staticmethod
     def closed_loop(G: SystemLike, pattern: PatternLike = None, *, delays: ArrayLike | None = None) -> Problem:
@@ -210,27 +284,92 @@ class Problem:
         """Minimize ``[w1 S; w2 K S; w3 T]``, with ``S = (I + G K)^-1`` and ``T = I - S``, as `control.mixsyn` does.
 
         Each weight is a number, a matrix or a stable system; a scalar one applies to every channel. A weight that
-        is None leaves its row out.
+        is None or ``[]`` leaves its row out. `w1` may also have poles on the stability boundary, which the controller
+        then contains exactly: an integrator gives integral action, and an undamped pair rejects a sinusoid.
+
+        Specifications, `Design.measure` and plots can name the plain outputs "y", "u" and "e", from the input "r".
         """
         dt = timebase(G=G, w1=w1, w2=w2, w3=w3)
         plant, u, y = _read_plant(G, dt)
         m, p = plant.shape
-        r, control = selectors(m, p)
-        rows = {"1": (w1, (-1, r)), "2": (w2, (0, control)), "3": (w3, (1, 0 * r))}
-        weights = {k: read_weight(w, f"w{k}", dt, len(row[1])) for k, (w, row) in rows.items() if w is not None}
+        given = {k: w for k, w in enumerate((w1, w2, w3), 1) if w is not None and not (is_listing(w) and not len(w))}  # type: ignore[arg-type]
+        weights = {k: read_weight(w, f"w{k}", dt, p if k == 2 else m, marginal=k == 1) for k, w in given.items()}
         if not weights:
             raise InvalidProblemError("mixed_sensitivity has nothing to minimize. Give at least one of w1, w2, w3.")
-        core = _around(plant, control, [*(rows[k][1] for k in weights), (-1, r)])
-        system = diagonal([*weights.values(), System.static(np.eye(m), plant.discrete)]) @ core
         z = tuple(name for k, weight in weights.items() for name in _numbered(f"z{k}", weight.shape[0]))
-        return assembled(Plant(system, m, p), pattern, dt, Names(_numbered("r", m), u, z, y), delays)
+        system, model = _tracking(plant, weights)
+        whole = system[np.r_[: len(z), -m:0], :]
+        names = Names(_numbered("r", m), u, z, y)
+        return assembled(Plant(whole, m, p), pattern, dt, names, delays, model, system[len(z) : -m, :])
 
 
-def assembled(plant: Plant, pattern: PatternLike, dt: Timebase, names: Names, delays: ArrayLike | None) -> Problem:
+def _tracking(G: System, weights: dict[int, System]) -> tuple[System, InternalModel | None]:
+    """From (r, u) to the weighted signals, the plain y, u and e, and what is measured."""
+    (m, p), model = G.shape, _model_of(weights[1], time_scale(G)) if 1 in weights else None
+    r, control = selectors(m, p)
+    core, front = _around(G, control, [(1, 0 * r), (0, control), (-1, r)]), System.static(np.eye(m), G.discrete)
+    if model is not None:
+        front, weights = model.from_errors, weights | {1: model.on_wide(weights[1])}
+        if not weights[1].is_stable():
+            raise InvalidProblemError(
+                "Rounding blurs the poles of w1 on the boundary. Give it as a StateSpace that shows them."
+            )
+    # The model's states come last, and the rows are y, u, e and the wide signals.
+    wide = diagonal([System.static(np.eye(2 * m + p), G.discrete), front]) @ core[np.r_[: 2 * m + p, -m:0], :]
+    wide = wide.restricted(np.roll(np.arange(wide.order), -front.order))
+    rows = {1: np.arange(2 * m + p, wide.shape[0]), 2: np.arange(m, m + p), 3: np.arange(m)}
+    chosen = np.concatenate([*(rows[k] for k in weights), np.arange(3 * m + p)])
+    return diagonal([*weights.values(), System.static(np.eye(3 * m + p), G.discrete)]) @ wide[chosen, :], model
+
+
+def _model_of(weight: System, rate: float) -> InternalModel | None:
+    if not len(unstable_poles(weight)):
+        return None
+    poles = [unstable_poles(minimal(weight[:, [j]])).astype(complex) for j in range(weight.shape[1])]
+    if not 0 < sum(map(len, poles)) == len(unstable_poles(minimal(weight))):
+        raise InvalidProblemError(
+            "Each pole of w1 on the boundary must weigh one error, so that one channel of the controller can hold it. "
+            "Here one is hidden, or weighs only a sum of errors. Use a diagonal w1, or move that pole slightly inside."
+        )
+    return InternalModel.of(poles, rate, weight.discrete)
+
+
+@contextmanager
+def explaining(problem: Problem) -> Iterator[None]:
+    """Adds the cause to a refusal for modes that are those of the internal model."""
+    try:
+        yield
+    except NotStabilizableError as error:
+        poles = np.zeros(0) if problem.model is None else problem.model.Phi.poles
+        if not len(own := [mode for mode in error.fixed_modes if np.isclose(mode, poles, atol=1e-9).any()]):
+            raise
+        cause = (
+            "the plant has fewer controls than such errors"
+            if len(np.unique(problem.model.owners)) > problem.ncon  # type: ignore[union-attr]
+            else "the plant has a zero there, or the pattern gives some error no control of its own that acts on it"
+        )
+        raise NotStabilizableError(
+            f"The poles of w1 at {listed(own)} ask the errors to vanish there, and no admissible controller achieves "
+            f"that: {cause}. Give fewer errors such a pole, allow more links, or move it slightly inside.",
+            error.fixed_modes,
+        ) from None
+
+
+def assembled(
+    plant: Plant,
+    pattern: PatternLike,
+    dt: Timebase,
+    names: Names,
+    delays: ArrayLike | None,
+    model: InternalModel | None = None,
+    spare: System | None = None,
+) -> Problem:
     """A problem from a plant that is already on arrays."""
     problem = object.__new__(Problem)
     shape = plant.ncon, plant.nmeas
-    problem.__setstate__((plant, read_pattern(pattern, *shape), dt, names, read_delays(delays, *shape, dt)))
+    problem.__setstate__(
+        (plant, read_pattern(pattern, *shape), dt, names, read_delays(delays, *shape, dt), model, spare)
+    )
     return problem
 
 
@@ -270,3 +409,16 @@ def distinct(names: tuple[str, ...]) -> tuple[str, ...]:
             name = "_" + name
         seen[name] = None
     return tuple(seen)
+
+
+def require_no_model(problem: Problem, what: str) -> None:
+    if problem.model is not None:
+        raise InvalidProblemError(
+            f"{what} cannot go with poles of w1 on the boundary: no factorization of G alone makes that closed loop "
+            "stable. Move those poles slightly inside."
+        )
+
+
+def on_wide(problem: Problem, K: System) -> System:
+    """A user's controller, on the signals that the problem's filters read."""
+    return K if problem.model is None else problem.model.on_wide(K)

@@ -20,7 +20,7 @@ STRANGERS = {
     "youla": {"basis"},
     "solvers": {"problem"},
 }
-CONVENIENCES = {("design", "save"), ("design", "reduce")}
+CONVENIENCES = {("design", "save"), ("design", "reduce"), ("design", "discretize")}
 
 
 def imports(node, function=None):

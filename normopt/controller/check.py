@@ -10,7 +10,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from normopt.controller.filters import Filter, connected
-from normopt.controller.sites import as_stations
+from normopt.controller.stations import as_stations
 from normopt.lti.arrays import Array
 from normopt.lti.domain import to_half_plane
 from normopt.lti.plant import Plant, loop_inverse
@@ -27,7 +27,10 @@ CANCELLED = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """A controller in the user's units, the stable closed loop that it gives, and the goal's value for it."""
+    """A controller in the user's units, the stable closed loop that it gives, and the goal's value for it.
+
+    K and the filters read the wide signals of any internal model.
+    """
 
     check: Check
     filters: tuple[Filter, ...]
@@ -44,7 +47,13 @@ class Measured:
 
     @property
     def stations(self) -> list[Filter]:
-        return as_stations(self.filters)
+        return as_stations(self.filters, self.check.wide.plant, self.check.problem.model)
+
+    @property
+    def controller(self) -> System:
+        """As the user gets it: on the measurements, and with any internal model."""
+        model = self.check.problem.model
+        return self.K if model is None else self.K @ model.from_errors
 
     @property
     def worst(self) -> Measured:
@@ -53,7 +62,7 @@ class Measured:
 
     def second(self, frequencies: Array) -> Array:
         """The loop's response, from the plant and the controller separately."""
-        return _separately(self.worst.check.problem.plant, self.K, self.loop, frequencies)
+        return _separately(self.worst.check.wide.plant, self.K, self.loop, frequencies)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +74,10 @@ class Check:
     max_speed: float = np.inf
     decay: float = 0.0
     others: tuple[tuple[Problem, Goal], ...] = ()  # further plants for the same controller
+
+    @cached_property
+    def wide(self) -> Problem:
+        return self.problem.wide
 
     @cached_property
     def each(self) -> tuple[Check, ...]:
@@ -91,7 +104,7 @@ class Check:
         """
         if self.others:
             return self._worst(check.measured(filters, limit) for check in self.each)
-        plant = self.problem.plant
+        plant = self.wide.plant
         try:
             K = connected(filters, plant)
             loop = closed(plant, K)
@@ -108,9 +121,9 @@ class Check:
         """The rest of the check: wiring, delays, speed, the stability of each filter, and the second opinion."""
         if self.others and design is not None:
             return self._worst(check.passed(model) for check, model in zip(self.each, design.models, strict=True))
-        if design is None or (design.K.wiring() & ~self.problem.pattern).any():
+        if design is None or (design.K.wiring() & ~self.wide.pattern).any():
             return None
-        lags = self.problem.lags
+        lags = self.wide.lags
         if lags.any() and (latency(design.K, lags.max()) < lags).any():
             return None
         if not all(part.shared or part.system.is_stable() for part in design.filters):

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from normopt.lti.arrays import Array
+from normopt.lti.internal import InternalModel
 from normopt.lti.plant import Plant, fed_back, with_injection
 from normopt.lti.riccati import stabilizing_gain
 from normopt.lti.scaling import Units, state_scaling, time_scale, with_state_scaling
@@ -54,6 +55,14 @@ class Filter:
 
     def using(self, system: System) -> Filter:
         return replace(self, system=system)
+
+    def apart(self, model: InternalModel) -> Filter:
+        """In the user's units: on the errors and the model's states, where it read their sum."""
+        if self.shared:
+            return self
+        system, reads = model.apart(self.system, self.measurements)
+        lags = self.lags[np.searchsorted(self.measurements, model.sources[reads])]
+        return replace(self, system=system, measurements=reads, delays=lags)
 
     def in_units(self, units: Units, inverse: bool = False) -> Filter:
         """The filter of a balanced plant in the user's units, or with `inverse` the other way."""

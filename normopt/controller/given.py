@@ -21,14 +21,14 @@ from normopt.sparsity.patterns import forbidden_links, station_wirings
 
 def admitted(check: Check, K: System) -> Measured | None:
     """K, in the user's units, as it passes the check: in stations if that costs no states, and otherwise whole."""
-    if len(forbidden_links(K, check.problem.pattern)):
+    if len(forbidden_links(K, check.wide.pattern)):
         return None
-    if (lags := check.problem.lags).any():
+    if (lags := check.wide.lags).any():
         return None if len(early_links(K, lags)) else _with_delays(check, K)
     found = []
     for arrange in (_in_stations, _as_one):
         with suppress(np.linalg.LinAlgError):  # an unstable mode is hidden from the controls that may stabilize it
-            found.append(check.passed(check.measured(arrange(K, check.problem.pattern))))
+            found.append(check.passed(check.measured(arrange(K, check.wide.pattern))))
         if found and found[0] and found[0].K.order <= K.order:
             break
     return min(filter(None, found), key=lambda design: design.K.order, default=None)
@@ -36,7 +36,7 @@ def admitted(check: Check, K: System) -> Measured | None:
 
 def _with_delays(check: Check, K: System) -> Measured | None:
     with suppress(np.linalg.LinAlgError):
-        sites = in_sites(K, check.problem.pattern, check.problem.lags)
+        sites = in_sites(K, check.wide.pattern, check.wide.lags)
         short = [part if part.shared else part.using(minimal(part.system, strict=True)) for part in sites]
         return check.passed(check.measured(short))
     return None

@@ -79,12 +79,12 @@ class Shortener:
             states += part.system.order
             self.whole = [*self.whole, part] if self.whole is not None and states <= _KEPT_WHOLE else None
         self.plain = Ranking(parts, Balanced.matched if check.goal.steady else Balanced.truncated)
-        lines = line_states([*(part for part, _ in parts), *self.shared], check.problem.nmeas)
+        lines = line_states([*(part for part, _ in parts), *self.shared], check.wide.nmeas)
         self.uncut = lines + sum(part.system.order for part in self.shared)
 
     @staticmethod
     def of(design: Measured, budget: Budget) -> Shortener:
-        units = balance_plant(design.check.problem.plant)[1]
+        units = balance_plant(design.check.wide.plant)[1]
         return Shortener(design.check, units, (part.in_units(units, inverse=True) for part in design.filters), budget)
 
     def toward(self, goal: Goal) -> Shortener:
@@ -95,7 +95,7 @@ class Shortener:
 
     def _measure(self, filters: Sequence[Filter], limit: float) -> Measured | None:
         self.budget.tick()
-        order = self.check.problem.plant.system.order + sum(part.system.order for part in filters) + self.uncut
+        order = self.check.wide.plant.system.order + sum(part.system.order for part in filters) + self.uncut
         self.budget.reserve(120.0 * order**2, "Checking the closed loop")
         design = self.check.measured([part.in_units(self.units) for part in (*filters, *self.shared)], limit)
         if np.isinf(self.check.max_speed) or design is None or design.speed <= self.check.max_speed:
@@ -116,7 +116,7 @@ class Shortener:
 
     def calmed(self, design: Measured, limit: float) -> Measured:
         """The design with its poles as slow as the limit allows, down to the speed of the plant's own."""
-        plant = self.check.problem.plant
+        plant = self.check.wide.plant
         if plant.discrete or design.loop.order > _WEIGHTED_ORDER:
             return design
         floor = _FAST * (abs(plant.G.pruned().poles).max(initial=0) or time_scale(design.loop))
@@ -144,7 +144,7 @@ class Shortener:
         """Residualizing can turn fast poles into a feedthrough that nobody could use."""
         if is_tame(design):
             return True
-        own = connected([part.in_units(self.units) for part in self.plain.filters(0)], self.check.problem.plant)
+        own = connected([part.in_units(self.units) for part in self.plain.filters(0)], self.check.wide.plant)
         return size(design.K.D) <= 10 * size(own.D)
 
     def lossless(self) -> Measured | None:
@@ -235,7 +235,7 @@ class Shortener:
         yield Ranking(self.plain.parts, Balanced.residualized)
         filters = self.plain.filters(self.plain.count_above(1e-8))
         if (
-            sum(part.system.order for part in filters) + self.uncut + self.check.problem.plant.system.order
+            sum(part.system.order for part in filters) + self.uncut + self.check.wide.plant.system.order
             > _WEIGHTED_ORDER
         ):
             return
@@ -247,7 +247,7 @@ class Shortener:
 
     def _weighted(self, filters: list[Filter]) -> list[tuple[Filter, Balanced]]:
         """Each filter balanced between the signals that really reach it and its real effect on z."""
-        plant = self.units.applied(self.check.problem.plant)
+        plant = self.units.applied(self.check.wide.plant)
         loop, nz, nw = (
             _tapped(plant).close(stacked([*filters, *self.shared], plant.ncon, plant.nmeas, plant.discrete)),
             plant.nz,
@@ -265,7 +265,7 @@ class Shortener:
 
 def is_tame(design: Measured) -> bool:
     """Whether the controller's feedthrough is small enough for python-control to close the loop."""
-    D, D22 = design.K.D, design.check.problem.plant.P22.D
+    D, D22 = design.K.D, design.check.wide.plant.P22.D
     return not D.any() or bool(np.linalg.cond(two_by_two(np.eye(len(D22)), -D22, -D, np.eye(len(D)))) < _TAME)
 
 

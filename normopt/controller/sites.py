@@ -7,16 +7,15 @@ split off, and fed so late that it suits them all. They then count as one statio
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as la
 
-from normopt.controller.filters import Filter, stable_form, stacked
+from normopt.controller.filters import Filter, stable_form
 from normopt.lti.arrays import Array, two_by_two
 from normopt.lti.graphs import closure, components
-from normopt.lti.plant import fed_back, with_injection
+from normopt.lti.plant import with_injection
 from normopt.lti.scaling import state_scaling, with_state_scaling
 from normopt.lti.system import System
 from normopt.lti.taps import advanced, from_taps, taps_of
@@ -98,28 +97,3 @@ def _split(K: System) -> tuple[System, System]:
     V, Wt = np.hstack(rights), np.vstack(lefts)
     Wt = np.linalg.inv(Wt @ V) * closure(Wt @ V != 0) @ Wt
     return stable, replace(K.projected(V, Wt.T), D=0 * K.D)
-
-
-def as_stations(filters: Sequence[Filter]) -> list[Filter]:
-    """The filters, with the sites that share modes joined. Such a station reads as early as its first site does."""
-    found = [part for part in filters if not part.shared]
-    for shared in (part for part in filters if part.shared):
-        group = [part for part in found if part.controls[0] in shared.controls]
-        places = [np.searchsorted(shared.measurements, part.measurements) for part in (shared, *group)]
-        first = shared.lags.copy()
-        for part, place in zip(group, places[1:], strict=True):
-            first[place] = np.minimum(first[place], part.lags)
-        inside = [
-            Filter(
-                np.searchsorted(shared.controls, part.controls),
-                place,
-                part.upstream,
-                part.system,
-                part.lags - first[place],
-            )
-            for part, place in zip((shared, *group), places, strict=True)
-        ]
-        K = fed_back(stacked(inside, len(shared.controls), len(first), True))
-        found[found.index(group[0])] = replace(shared, system=stable_form(K), delays=first, shared=False)
-        found = [part for part in found if part not in group]
-    return found

@@ -61,7 +61,7 @@ def packed(design: Design) -> dict[str, Any]:
         return {"offset": end - value.size, "shape": value.shape}
 
     header = json.dumps(design_tree(design), default=plain)
-    K, dt = design.measured.K, design.problem.dt
+    K, dt = design.measured.controller, design.problem.dt
     return {
         **{"A": K.A, "B": K.B, "C": K.C, "D": K.D, "Ts": -1.0 if dt is True else float(dt or 0)},
         "pattern": design.problem.pattern,
@@ -125,6 +125,6 @@ def unpacked(variables: dict[str, Any], source: str, limit: float = MEMORY_LIMIT
 
 def _require_same_controller(design: Design, variables: dict[str, Any]) -> None:
     for name in "ABCD":
-        own, saved = getattr(design.measured.K, name), np.asarray(variables[name], dtype=float)
+        own, saved = getattr(design.measured.controller, name), np.asarray(variables[name], dtype=float)
         if saved.size != own.size or (own.size and not abs(saved - own).max() <= 1e-8 * abs(own).max()):
             raise FailedCheck(f"its {name} is not that of the checked controller")

@@ -16,6 +16,7 @@ from normopt.controller.check import Check, Measured
 from normopt.controller.filters import Filter
 from normopt.convert import Timebase
 from normopt.design import Design, Step
+from normopt.lti.internal import InternalModel
 from normopt.lti.plant import Plant
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF
@@ -41,9 +42,11 @@ class FailedCheck(Exception):
 def design_tree(design: Design) -> Tree:
     check, Q = design.measured.check, design.solved_Q
     return {
-        "problem": problem_tree(check.problem),
+        "problem": _whole_problem_tree(check.problem),
         "goal": _goal_tree(check.goal),
-        "others": [{"problem": problem_tree(problem), "goal": _goal_tree(goal)} for problem, goal in check.others],
+        "others": [
+            {"problem": _whole_problem_tree(problem), "goal": _goal_tree(goal)} for problem, goal in check.others
+        ],
         "max_speed": check.max_speed if np.isfinite(check.max_speed) else None,
         "decay": check.decay,
         "norm": design.norm,
@@ -162,17 +165,28 @@ def _system(tree: Tree, dt: Timebase) -> System:
 
 
 def problem_tree(problem: Problem) -> Tree:
-    names = problem.names
-    signals = {"w": names.w, "u": names.u, "z": names.z, "y": names.y}
-    # A checkpoint knows a problem by this tree, so one without delays has no key for them.
-    links = {"pattern": problem.allowed} | ({"delays": problem.delays} if problem.delays.any() else {})
-    return {"P": _system_tree(problem.plant.system), **links, "dt": problem.dt, **signals}
+    """A checkpoint knows a problem by this tree, so what a problem does not have gets no key."""
+    problem = problem.weighted
+    names, model = problem.names, problem.model
+    tree = {"P": _system_tree(problem.plant.system), "pattern": problem.allowed, "dt": problem.dt}
+    tree |= {"w": names.w, "u": names.u, "z": names.z, "y": names.y}
+    tree |= {"delays": problem.delays} if problem.delays.any() else {}
+    return tree | ({} if model is None else {"model": _system_tree(model.Phi), "owners": model.owners.tolist()})
+
+
+def _whole_problem_tree(problem: Problem) -> Tree:
+    spare = problem.weighted.spare
+    plain = {} if spare is None else {"plain": {"C": spare.C, "D": spare.D, "shown": bool(problem.names.plain)}}
+    return problem_tree(problem) | plain
 
 
 def _problem(tree: Tree) -> Problem:
-    names = Names(*(tuple(tree[key]) for key in "wuzy"))
-    plant = Plant(_system(tree["P"], tree["dt"]), len(names.y), len(names.u))
-    return assembled(plant, tree["pattern"], tree["dt"], names, tree.get("delays"))
+    names, dt, plain = Names(*(tuple(tree[key]) for key in "wuzy")), tree["dt"], tree.get("plain")  # type: ignore[arg-type]
+    plant = Plant(_system(tree["P"], dt), len(names.y), len(names.u))
+    model = InternalModel(_system(tree["model"], dt), np.array(tree["owners"], int)) if "model" in tree else None
+    spare = plain and _system(tree["P"] | plain, dt)
+    problem = assembled(plant, tree["pattern"], dt, names, tree.get("delays"), model, spare)
+    return problem.shown if plain and plain["shown"] else problem
 
 
 def _pairs(poles: Any) -> Any:
@@ -218,14 +232,21 @@ def _rule_tree(rule: Cap | Limits) -> Tree:
         return {"name": rule.name, "terms": _terms_tree(rule.terms), "level": rule.level}
     probe = rule.probe
     response = {"response": probe.kind, "points": probe.points, "signal": probe.signal}
-    return {"name": rule.name, **response, "lower": rule.lower, "upper": rule.upper, **_channel_tree(probe.channel)}
+    return {
+        "name": rule.name,
+        **response,
+        "lower": rule.lower,
+        "upper": rule.upper,
+        "held": rule.held,
+        **_channel_tree(probe.channel),
+    }
 
 
 def _rule(tree: Tree, dt: Timebase) -> Cap | Limits:
     if "terms" in tree:
         return Cap(tree["name"], _terms(tree["terms"], dt), tree["level"])
     probe = Probe(tree["response"], _channel(tree, dt), tree["points"], tree["signal"])
-    return Limits(tree["name"], probe, tree["lower"], tree["upper"])
+    return Limits(tree["name"], probe, tree["lower"], tree["upper"], bool(tree.get("held")))
 
 
 def _goal_tree(goal: Goal) -> Tree:

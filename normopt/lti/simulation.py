@@ -5,6 +5,7 @@ Responses have the axes (time, output, input). In discrete time, times are whole
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from functools import cache
 
@@ -19,6 +20,9 @@ _BLOCK = 64
 _MOST_BLOCKS = 50_000
 # An impulse response is summed until what is left of it is provably below this share.
 _TAIL = 1e-9
+# A scan of a step response has so many points for each radian of its fastest swing, and at most so many in all.
+_PER_RADIAN = 3
+_MOST_TIMES = 20_000
 
 
 def forced(system: System, times: Array, signal: Array) -> Array:
@@ -86,3 +90,36 @@ def l1_norm(system: System) -> float:
         if tail.sum() <= _TAIL * sums.max():
             break
     return float(sums.max() + tail.sum())
+
+
+def step_scan(poles: Array, start: float, end: float, discrete: bool) -> Array:
+    """Times that resolve a step response with these poles. They are evenly spaced within each octave."""
+    if discrete or end <= start:
+        return np.unique(np.linspace(start, end, min(int(end - start), _MOST_TIMES) + 1).round() if discrete else start)
+    first = min(0.1 / (abs(poles).sum() or 1 / end), end / 2)
+    edges = np.unique(np.clip(np.append(0, first * 2.0 ** np.arange(np.log2(end / first) + 1)), start, end))
+    rates = []
+    for low, high in itertools.pairwise(edges):
+        alive = abs(poles[-poles.real * low < 15 + len(poles) / 2])
+        # A cluster of poles swings faster than any one of them, as Laguerre functions do early on.
+        rates.append(alive.max(initial=0) + np.sqrt(2 * alive.sum() / high))
+    counts = np.maximum(_PER_RADIAN * np.array(rates), 20 / (end - start)) * np.diff(edges)
+    counts = np.maximum(np.ceil(counts * min(1, _MOST_TIMES / counts.sum())), 3).astype(int)
+    return np.append(
+        np.concatenate(
+            [
+                np.linspace(*pair, count, endpoint=False)
+                for pair, count in zip(itertools.pairwise(edges), counts, strict=True)
+            ]
+        ),
+        end,
+    )
+
+
+def summits(times: Array, values: Array) -> tuple[Array, Array]:
+    """The inner local maxima of each column, by a parabola through three points: when, and how high."""
+    k, column = np.nonzero((values[1:-1] >= values[:-2]) & (values[1:-1] > values[2:]))
+    before, after, top = np.diff(times)[k], np.diff(times)[k + 1], values[k + 1, column]
+    rise, fall = (top - values[k, column]) / before, (top - values[k + 2, column]) / after
+    shift = (rise * after - fall * before) / (2 * (rise + fall))
+    return times[k + 1] + shift, top + (rise + fall) / (before + after) * shift**2

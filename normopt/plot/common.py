@@ -51,9 +51,9 @@ def labelled(designs: Any) -> list[tuple[str, Design]]:
 
 
 def on_each_plant(designs: Designs) -> list[tuple[str, Design]]:
-    """`labelled`, with a design for several plants once for each."""
+    """`labelled`, with a design for several plants once for each, and with any plain signals."""
     return [
-        (label if len(design.models) == 1 else ", ".join(filter(None, [label, f"plant {k}"])), model)
+        (label if len(design.models) == 1 else ", ".join(filter(None, [label, f"plant {k}"])), model.shown)
         for label, design in labelled(designs)
         for k, model in enumerate(design.models)
     ]

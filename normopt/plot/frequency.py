@@ -96,7 +96,7 @@ def _is_gain_of(terms: tuple[Term, ...], channel: Channel) -> bool:
 
 def _levels(axes: Axes, design: Design, channel: Channel, omega: Array, colour: Any) -> None:
     goal, dt, factor = design.goal, design.problem.dt, 0.0
-    if isinstance(goal, Norm) and goal.name == "hinf" and channel.is_whole(design.measured.loop.shape):
+    if isinstance(goal, Norm) and goal.name == "hinf" and channel.is_whole(design.closed_loop.shape):
         factor = 1.0
     if isinstance(goal, Specification):
         if _is_gain_of(goal.objective, channel) and goal.objective[0].band == WHOLE_AXIS:

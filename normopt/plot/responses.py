@@ -122,13 +122,12 @@ _Envelope = tuple[Limits, Design]
 
 
 def _own_limits(named: list[tuple[str, Design]]) -> list[_Envelope]:
-    """Not the limits by which a Program holds on to the responses that it handed out."""
     return [
         (rule, design)
         for _, design in named
         if isinstance(design.goal, Specification)
         for rule in design.goal.constraints
-        if isinstance(rule, Limits) and rule.name.startswith(("StepEnvelope", "SteadyState"))
+        if isinstance(rule, Limits) and rule.written
     ]
 
 

@@ -109,9 +109,11 @@ class Copies(NamedTuple):
     lags: Array
 
     @staticmethod
-    def of(pattern: Array, lags: Array) -> Copies:
-        each = [np.unique(own[used]) if used.any() else [0] for used, own in zip(pattern.T, lags.T, strict=True)]
-        return Copies(np.repeat(np.arange(len(each)), list(map(len, each))), np.concatenate(each))
+    def of(pattern: Array, lags: Array, chosen: Array | None = None) -> Copies:
+        """Of all measurements, or the `chosen` ones."""
+        chosen = np.arange(pattern.shape[1]) if chosen is None else chosen
+        each = [np.unique(lags[pattern[:, j], j]) if pattern[:, j].any() else [0] for j in chosen]
+        return Copies(np.repeat(chosen, list(map(len, each))), np.concatenate(each))
 
     def pattern(self, pattern: Array, lags: Array) -> Array:
         return pattern[:, self.sources] & (lags[:, self.sources] == self.lags)
@@ -122,7 +124,7 @@ class Copies(NamedTuple):
     def plant(self, plant: Plant) -> Plant:
         """The plant that measures the copies."""
         if not self.lags.any():
-            return plant
+            return plant.with_channels(np.arange(plant.ncon), self.sources)
         lines = delay_lines(self.sources, self.lags, plant.nmeas)
         return Plant(
             diagonal([System.static(np.eye(plant.nz), True), lines]) @ plant.system, len(self.lags), plant.ncon
@@ -130,4 +132,4 @@ class Copies(NamedTuple):
 
     def controller(self, K: System) -> System:
         """K as it acts on the copies, each of which stands for the whole measurement."""
-        return advanced(K[:, self.sources], self.lags) if self.lags.any() else K
+        return advanced(K[:, self.sources], self.lags)

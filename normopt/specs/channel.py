@@ -19,21 +19,25 @@ from normopt.lti.system import System, diagonal
 from normopt.problem import Names, Problem, assembled
 
 
-def signal_indices(chosen: Any, names: Sequence[str], side: str) -> tuple[int, ...]:
-    """Indices for None, a slice, an index, a name, or a list of them. The name "u" stands for all of u[0], u[1]..."""
-    everything = range(len(names))
+def signal_indices(chosen: Any, names: Sequence[str], side: str, aliases: Sequence[str] = ()) -> tuple[int, ...]:
+    """Indices for None, a slice, an index, a name, or a list of them. The name "u" stands for all of u[0], u[1]...
+
+    The last names have `aliases`. Only a name can choose those.
+    """
+    count = len(names) - len(aliases)
+    everything, known = range(count), [*enumerate(names), *enumerate(aliases, count)]
     if chosen is None or isinstance(chosen, slice):
         chosen = everything[chosen or slice(None)]
     found: list[int] = []
     for item in chosen if is_listing(chosen) and not isinstance(chosen, str) else [chosen]:
         if isinstance(item, numbers.Integral) and not isinstance(item, bool):
-            matches = [everything[int(item)]] if -len(names) <= int(item) < len(names) else []
+            matches = [everything[int(item)]] if -count <= int(item) < count else []
         else:
-            matches = [k for k in everything if names[k] == item]
-            matches = matches or [k for k in everything if names[k].startswith(f"{item}[")]
+            matches = [k for k, name in known if name == item][:1]
+            matches = matches or sorted({k for k, name in known if name.startswith(f"{item}[")})
         if not matches:
             raise InvalidProblemError(
-                f"{item!r} is not among the {side}. Use an index below {len(names)}, or one of {listed(names, 20)}."
+                f"{item!r} is not among the {side}. Use an index below {count}, or one of {listed(names, 20)}."
             )
         found += matches
     if not found:
@@ -53,7 +57,9 @@ class Channel:
     def of(
         problem: Problem, outputs: Signals = None, inputs: Signals = None, weight: WeightLike | None = None
     ) -> Channel:
-        rows = signal_indices(outputs, problem.names.z, "outputs of the closed loop")
+        sizes = {"y": problem.nmeas, "u": problem.ncon, "e": problem.nmeas} if problem.names.plain else {}
+        aliases = [f"{name}[{k}]" for name, size in sizes.items() for k in range(size)]
+        rows = signal_indices(outputs, problem.names.z, "outputs of the closed loop", aliases)
         channel = Channel(rows, signal_indices(inputs, problem.names.w, "inputs of the closed loop"))
         if weight is None:
             return channel
@@ -102,7 +108,9 @@ class Channel:
             else [f"z[{i}]" for i in range(self.height)]
         )
         names = Names(tuple(names.w[j] for j in self.columns), names.u, tuple(z), names.y)
-        return assembled(self.of_plant(problem.plant), problem.pattern, problem.dt, names, problem.delays)
+        return assembled(
+            self.of_plant(problem.plant), problem.pattern, problem.dt, names, problem.delays, problem.model
+        )
 
     def of_response(self, response: Response, frequencies: Array) -> Array:
         values = response(frequencies)[:, self.rows][:, :, self.columns]

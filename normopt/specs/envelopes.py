@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from normopt.convert import Signals, positive_number, real_array
 from normopt.errors import InvalidProblemError
-from normopt.lti.arrays import Array
+from normopt.lti.arrays import Array, or_one
 from normopt.problem import Problem
 from normopt.specs.channel import Channel, Probe, in_samples, increasing
 from normopt.specs.norms import Constraint, spelled
@@ -18,6 +19,8 @@ from normopt.specs.specification import Limits, is_expression
 
 class StepEnvelope(Constraint):
     """At the given times, the response to a unit step lies between two bounds. Between them it is free.
+
+    `peak`, `overshoot` and `settling` differ: they hold at all times from the first to the last.
 
     Parameters
     ----------
@@ -37,6 +40,7 @@ class StepEnvelope(Constraint):
         self.times = increasing(times, "times")
         self.lower, self.upper = _side(lower, "lower", -np.inf), _side(upper, "upper", np.inf)
         self.outputs, self.inputs = outputs, inputs
+        self._start: float | None = None  # from which it holds at all times
         self._name = spelled("StepEnvelope", outputs=outputs, inputs=inputs)
 
     def __repr__(self) -> str:
@@ -44,13 +48,16 @@ class StepEnvelope(Constraint):
 
     @staticmethod
     def overshoot(
-        times: ArrayLike, share: float, outputs: Signals = None, inputs: Signals = None, *, final: float = 1.0
+        times: ArrayLike, share: float, outputs: Signals = None, inputs: Signals = None, *, final: ArrayLike = 1.0
     ) -> StepEnvelope:
-        """The response never passes `final` by more than this share of it: 0.1 is ten percent."""
-        share, final = float(real_array(share, "share")), float(real_array(final, "final"))
-        if share < 0 or not final:
+        """The response never passes `final` by more than this share of it: 0.1 is ten percent.
+
+        `final` is a number, or a matrix with a row for each output. Where that is zero there is no limit.
+        """
+        share, end = float(real_array(share, "share")), _read_final(final)
+        if share < 0 or not end.any():
             raise InvalidProblemError("Overshoot needs a share of at least 0, and a final value other than 0.")
-        lower, upper = (None, final * (1 + share)) if final > 0 else (final * (1 + share), None)
+        lower, upper = np.where(end < 0, end * (1 + share), -np.inf), np.where(end > 0, end * (1 + share), np.inf)
         return StepEnvelope(times, lower, upper, outputs, inputs)._called("overshoot", share)
 
     @staticmethod
@@ -60,26 +67,35 @@ class StepEnvelope(Constraint):
         outputs: Signals = None,
         inputs: Signals = None,
         *,
-        final: float = 1.0,
+        final: ArrayLike = 1.0,
         band: float = 0.02,
     ) -> StepEnvelope:
-        """From the time `after` on, the response is within `band` of `final`: as a share of it, unless that is 0."""
+        """From the time `after` on, the response is within `band` of `final`: as a share of it, unless that is 0.
+
+        `final` is a number, or a matrix with a row for each output.
+        """
         times, after = increasing(times, "times"), positive_number(after, "after")
         if times[-1] < after:
             raise InvalidProblemError(f"The times end at {times[-1]:g}, before the response is to settle. Extend them.")
-        width = positive_number(band, "band") * (abs(float(real_array(final, "final"))) or 1.0)
+        end = _read_final(final)
+        width = positive_number(band, "band") * or_one(abs(end))
         late = times[times >= after * (1 - 1e-12)]
-        return StepEnvelope(late, final - width, final + width, outputs, inputs)._called("settling", after)
+        return StepEnvelope(late, end - width, end + width, outputs, inputs)._called(
+            "settling", after, max(after, times[0])
+        )
 
     @staticmethod
     def peak(times: ArrayLike, limit: Any, outputs: Signals = None, inputs: Signals = None) -> StepEnvelope:
         """The response stays within ``+-limit``. On a control among the outputs, this limits the peak effort."""
         if is_expression(limit):
-            return StepEnvelope(times, -limit, limit, outputs, inputs)
+            envelope = StepEnvelope(times, -limit, limit, outputs, inputs)
+            envelope._start = None if limit.shape else envelope.times[0]
+            return envelope
         limit = positive_number(limit, "limit")
         return StepEnvelope(times, -limit, limit, outputs, inputs)._called("peak", limit)
 
-    def _called(self, helper: str, figure: float) -> StepEnvelope:
+    def _called(self, helper: str, figure: float, start: float | None = None) -> StepEnvelope:
+        self._start = self.times[0] if start is None else min(start, self.times[0])
         self._name = spelled(f"StepEnvelope.{helper}", f"{figure:g}", outputs=self.outputs, inputs=self.inputs)
         return self
 
@@ -89,7 +105,12 @@ class StepEnvelope(Constraint):
         lower, upper = (_spread(side, shape, self._name) for side in (self.lower, self.upper))
         if not (is_expression(lower) or is_expression(upper)) and (crossed := (lower > upper).any(axis=(1, 2))).any():
             raise InvalidProblemError(f"{self} has lower above upper at time {self.times[crossed][0]:g}. Swap them?")
-        return Limits(self._name, Probe("step", channel, in_samples(self.times, problem.dt)), lower, upper)
+        rule = Limits(self._name, Probe("step", channel, in_samples(self.times, problem.dt)), lower, upper)
+        if self._start is None:
+            return rule
+        if problem.dt:
+            return rule.at(np.arange(np.ceil(self._start / problem.dt - 1e-6), rule.probe.points[-1] + 1))
+        return replace(rule.at(np.union1d(self._start, self.times)), held=True)
 
 
 class SteadyState(Constraint):
@@ -113,6 +134,14 @@ class SteadyState(Constraint):
         channel = Channel.of(problem, self.outputs, self.inputs)
         gain = _spread(self.gain[..., None], (len(channel.rows), len(channel.columns), 1), repr(self))
         return Limits(repr(self), Probe("step", channel, np.array([np.inf])), gain, gain)
+
+
+def _read_final(final: ArrayLike) -> Array:
+    """A number as it is, and else with the axes (output, input, time)."""
+    end = real_array(final, "final")
+    if end.ndim > 2 or not end.size:
+        raise InvalidProblemError(f"final must be a number, or a matrix with a row for each output; got {final!r}.")
+    return end.reshape(len(end), -1, 1) if end.ndim else end
 
 
 def _side(bound: Any, name: str, none: float) -> Any:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from normopt.convert import Signals, WeightLike, is_listing, positive_number, timebase
 from normopt.errors import InvalidProblemError
-from normopt.problem import Problem, assembled
+from normopt.problem import Problem
 from normopt.specs.channel import Channel, on_axis
 from normopt.specs.specification import Cap, Limits, Term, current, is_expression
 
@@ -217,13 +217,17 @@ def read_constraints(constraints: Any) -> list[Constraint]:
     return given
 
 
-def in_timebase_of(problem: Problem, written: Iterable[Objective | Constraint]) -> Problem:
-    """A problem with ``dt=None`` goes with any time base, so the weights of its norms decide."""
-    if problem.dt is not None:
-        return problem
+def as_specified(problem: Problem, written: Sequence[Objective | Constraint]) -> Problem:
+    """The problem as these speak of it: with its plain signals if they name one.
+
+    A problem with ``dt=None`` goes with any time base, so the weights of its norms decide.
+    """
     sums = (item.objective if isinstance(item, NormBound) else item for item in written)
-    parts = (part for item in sums if isinstance(item, Objective) for part in item.parts)
-    if not (dt := timebase(**{f"weight {k}": part.weight for k, part in enumerate(parts, 1)})):
+    parts: list[Any] = [part for item in sums for part in (item.parts if isinstance(item, Objective) else [item])]
+    problem, shown = problem.weighted, problem.shown
+    if shown.names.plain and any(max(Channel.of(shown, part.outputs).rows) >= problem.plant.nz for part in parts):
+        problem = shown
+    weights = {f"weight {k}": getattr(part, "weight", None) for k, part in enumerate(parts, 1)}
+    if problem.dt is not None or not (dt := timebase(**weights)):
         return problem
-    plant = replace(problem.plant, system=replace(problem.plant.system, discrete=True))
-    return assembled(plant, problem.allowed, dt, problem.names, problem.delays)
+    return problem.on(replace(problem.plant.system, discrete=True), dt, None)

@@ -12,7 +12,7 @@ import numpy as np
 from normopt.errors import InvalidProblemError
 from normopt.lti.arrays import Array
 from normopt.lti.norms import Response, h2_norm, hinf_norm, sampled_peak, stays_below, telling_frequencies
-from normopt.lti.simulation import l1_norm
+from normopt.lti.simulation import l1_norm, step, step_scan, summits
 from normopt.lti.system import System
 from normopt.specs.channel import Channel, Probe
 from normopt.specs.opinion import h2_opinion, hinf_opinion
@@ -99,6 +99,57 @@ class Limits:
     probe: Probe
     lower: Any
     upper: Any
+    held: bool = False  # whether the bounds, which are then constant, also hold between the points. Continuous time.
+
+    @property
+    def written(self) -> bool:
+        """Whether a user wrote it. The others keep the responses that a Program has handed out."""
+        return self.name.startswith(("StepEnvelope", "SteadyState"))
+
+    def at(self, points: Array) -> Limits:
+        """The same constant bounds at other points."""
+        lower, upper = (
+            side if is_expression(side) else np.repeat(side[:1], len(points), axis=0)
+            for side in (self.lower, self.upper)
+        )
+        return replace(self, probe=replace(self.probe, points=points), lower=lower, upper=upper)
+
+    def scan(self, poles: Array, discrete: bool) -> Array:
+        return step_scan(poles, self.probe.points[0], self.probe.points[-1], discrete)
+
+    def closest(self, times: Array, values: Array) -> tuple[Array, Array]:
+        """Where a scan of the response comes closest to constant bounds, and its excess there. The largest is first."""
+        excess = np.concatenate([values - self.upper[0], self.lower[0] - values], axis=1).reshape(len(times), -1)
+        at, heights = summits(times, excess[:, np.isfinite(excess[0])])
+        return at[np.argsort(-heights)], -np.sort(-heights)
+
+    def sharpened(self, system: System, most: int) -> Limits:
+        """If it is held: at both ends, and at so many points between them where this channel comes closest to it."""
+        if not self.held:
+            return self
+        times = self.scan(system.poles, False)
+        return self.at(np.unique(np.append(self.closest(times, step(system, times))[0][:most], times[[0, -1]])))
+
+    def breach(self, loop: System, tol: float, dt: float | None) -> str:
+        """A sentence on the worst point between those of a user's envelope that passes both neighbours' bounds."""
+        points, system = self.probe.points, self.probe.channel.of_loop(loop)
+        if self.held or self.steady or not self.written or len(points) < 2:
+            return ""
+        times = self.scan(system.poles, system.discrete)
+        values, later = step(system, times), np.clip(np.searchsorted(points, times), 1, len(points) - 1)
+        lower, upper = (
+            np.minimum(self.lower[later - 1], self.lower[later]),
+            np.maximum(self.upper[later - 1], self.upper[later]),
+        )
+        excess = np.maximum(values - upper, lower - values)
+        worst = np.unravel_index(excess.argmax(), excess.shape)
+        if excess[worst] <= max(tol * self.size(), -self.margin(loop).margin):
+            return ""
+        time, limit = times[worst[0]] * (dt or 1), np.clip(values[worst], lower[worst], upper[worst])
+        return (
+            f"Between the times of {self.name}, the response reaches {values[worst]:.4g} at {time:.4g}, past "
+            f"{limit:.4g}. Add times there, or use peak, overshoot or settling."
+        )
 
     @property
     def steady(self) -> bool:
@@ -122,9 +173,10 @@ class Limits:
         return float(abs(both[np.isfinite(both)]).max(initial=0))
 
     def margin(self, loop: System, second: Response | None = None) -> Margin:
-        values = self.probe.read(self.probe.channel.of_loop(loop)).ravel()
-        bounds: Array = np.append(self.lower, self.upper)
-        margins = np.append(values - self.lower.ravel(), self.upper.ravel() - values)
+        rule = self.sharpened(system := self.probe.channel.of_loop(loop), most=8)
+        values = rule.probe.read(system).ravel()
+        bounds: Array = np.append(rule.lower, rule.upper)
+        margins = np.append(values - rule.lower.ravel(), rule.upper.ravel() - values)
         k = int(margins.argmin())
         return Margin(self.name, float(values[k % len(values)]), float(bounds[k]), float(margins[k]))
 

@@ -30,7 +30,7 @@ _WELL_POSED = 1e-7
 @dataclass(frozen=True, eq=False)
 class BalancedProblem:
     problem: Problem
-    plant: Plant  # balanced, with only the controls and measurements that have a link
+    plant: Plant  # balanced, with only the controls and measurements that have a link, and no plain signals
     units: Units
     controls: Array
     measurements: Array
@@ -41,7 +41,7 @@ class BalancedProblem:
         """Raises unless the pattern and the delays are quadratically invariant, and leave no unstable fixed mode."""
         pattern, names = problem.pattern, problem.names
         controls, measurements = np.flatnonzero(pattern.any(axis=1)), np.flatnonzero(pattern.any(axis=0))
-        whole, units = balance_plant(problem.plant)
+        whole, units = balance_plant(problem.weighted.plant)
         plant, mask = whole.with_channels(controls, measurements), pattern[np.ix_(controls, measurements)]
         graph = timed_graph(problem.plant.G, pattern, problem.lags, names.u, names.y)
         graph.require_stabilizable()

@@ -123,9 +123,11 @@ def assemble(
     """The design in the user's terms."""
     design, candidate = kept.solution.measured, kept.solution.candidate
     assert candidate is not None
+    basis = basis or Ritz((candidate.solved or candidate.Q).poles)
+    if balanced.problem.model is not None:  # Q would refer to the plant behind that model
+        return Design(design, kept.bound.value, tol, kept.history, kept.remarks, basis=basis)
     if factored is None:
         dcf, Q = balanced.dcf(candidate.youla.loop.F, candidate.youla.loop.L), balanced.widened(candidate.Q)
     else:
         dcf, Q = factored.result(candidate)
-    basis = basis or Ritz((candidate.solved or candidate.Q).poles)
     return Design(design, kept.bound.value, tol, kept.history, kept.remarks, dcf, basis, Q)

@@ -18,7 +18,7 @@ from normopt.convert import Signals
 from normopt.design import Design
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, guarded, listed
 from normopt.lti.arrays import Array
-from normopt.problem import Problem, require_problem
+from normopt.problem import Problem, explaining, require_problem
 from normopt.solvers import generic
 from normopt.specs.channel import Channel, Probe, in_samples, increasing, on_axis, read_signal
 from normopt.specs.norms import Constraint, Hinf, Objective, ObjectiveLike, read_constraints, read_objective
@@ -73,11 +73,10 @@ class Program:
     ) -> None:
         require_problem(problem)
         budget = read_budget(None, memory_limit, [problem])
-        self.problem, self.basis = problem, (basis := read_basis(problem, basis, budget))
-        self._options, self._balanced = (
-            read_options(problem, tol, basis, None, budget),
-            BalancedProblem.of(problem, budget),
-        )
+        self.problem, self.basis = (problem := problem.shown), (basis := read_basis(problem, basis, budget))
+        self._options = read_options(problem, tol, basis, None, budget)
+        with explaining(problem):
+            self._balanced = BalancedProblem.of(problem, budget)
         self._youla = parametrization_of(self._balanced)
         self._affine = affine_of(self._balanced, self._youla, basis.poles.astype(complex), self._options)
         self._modeler = Modeler(self._affine, self._options.tol, Memory())
@@ -220,7 +219,8 @@ class Program:
         y = np.array(self.variable.value)
         y = dictated(groups_used, repr(objective), self._affine.general).enforced(y) if groups_used else y
         rules = tuple(rule.tied(self.problem).frozen() for rule in wanted)
-        kept = (Limits(f"{probe.kind} response", probe, *[evaluated(values, y)] * 2) for probe, values in self._probes)
+        now = ((probe, evaluated(values, y)) for probe, values in self._probes)
+        kept = (Limits(f"{probe.kind} response", probe, values, values) for probe, values in now)
         spec = Specification(repr(objective), terms, rules + tuple(kept), self._options.tol)
         with one_thread():
             search = self._search(spec, Candidate(self._youla, self._affine.Q(y), np.inf))

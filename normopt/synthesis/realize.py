@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -16,6 +16,7 @@ from normopt.controller.filters import Filter, connected
 from normopt.controller.shorten import Shortener
 from normopt.controller.sites import in_sites
 from normopt.errors import SolverError
+from normopt.lti.scaling import balance_plant
 from normopt.lti.truncation import balanced as balanced_form
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.findings import Finding, Search, Solution
@@ -55,7 +56,12 @@ class Realizer:
         if balanced.graph.lags is not None:
             problem = balanced.problem
             filters = in_sites(connected(list(map(_lean, filters)), problem.plant), problem.pattern, problem.lags)
-        return Shortener(self.check, balanced.units, filters, self.budget)
+        if (model := balanced.problem.model) is None:
+            return Shortener(self.check, balanced.units, filters, self.budget)
+        more = balance_plant(self.check.wide.plant)[1].measurements[balanced.problem.nmeas :]
+        units = replace(balanced.units, measurements=np.append(balanced.units.measurements, more))
+        wide = (part.in_units(units).apart(model).in_units(units, inverse=True) for part in filters)
+        return Shortener(self.check, units, wide, self.budget)
 
     def standby(self, candidate: Candidate) -> Search:
         """Under a time limit, the candidate checked as it is."""

@@ -11,10 +11,10 @@ from normopt.convert import positive_number, read_speed
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
 from normopt.paper.factorization import DCF
-from normopt.problem import Problem, require_problem
+from normopt.problem import Problem, explaining, require_no_model, require_problem
 from normopt.solvers import generic
 from normopt.specs.goal import Goal, Norm, is_lone_h2, read_goal
-from normopt.specs.norms import Constraint, ObjectiveLike, in_timebase_of, read_constraints, read_objective
+from normopt.specs.norms import Constraint, ObjectiveLike, as_specified, read_constraints, read_objective
 from normopt.specs.specification import Specification
 from normopt.synthesis.plain import DEFAULT_TOL, norm_design
 from normopt.synthesis.rounds import Options
@@ -82,11 +82,13 @@ def synthesize(
     """
     require_problem(problem)
     objective, constraints = read_objective(norm), read_constraints(constraints)
-    problem = in_timebase_of(problem, [objective, *constraints])
+    problem = as_specified(problem, [objective, *constraints])
     name = "h2" if is_lone_h2(objective, constraints) else "hinf"
     goal = read_goal(
         problem, objective, constraints, DEFAULT_TOL[name] if tol is None else positive_number(tol, "tol", below=1)
     )
+    if dcf is not None or sparsity == "equality":
+        require_no_model(problem, 'dcf= and sparsity="equality"')
     if sparsity not in ("eliminate", "equality"):
         raise InvalidProblemError(f'sparsity must be "eliminate" or "equality"; got {sparsity!r}.')
     if sparsity == "equality" and not isinstance(goal, Norm):
@@ -95,7 +97,7 @@ def synthesize(
     basis = None if basis is None else read_basis(problem, basis, budget)
     options = read_options(problem, DEFAULT_TOL[name] if tol is None else tol, basis, solver, budget)
     options = replace(options, max_speed=read_speed(max_speed, problem.dt))
-    with working(budget, progress, single_thread=problem.pattern.sum() <= _THREADED_LINKS[name]):
+    with working(budget, progress, single_thread=problem.pattern.sum() <= _THREADED_LINKS[name]), explaining(problem):
         return convex_design(problem, goal, options, tol, basis, dcf, sparsity == "equality")
 
 

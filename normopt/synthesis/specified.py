@@ -34,6 +34,7 @@ from normopt.synthesis.parametrize import Parametrization, parametrized
 from normopt.synthesis.plain import DEFAULT_TOL, assemble, norm_design
 from normopt.synthesis.realize import Finishing, Realizer
 from normopt.synthesis.rounds import CLOSING_SHARE, Candidate, Options, basis_sizes
+from normopt.youla.affine import ObserverLoop
 
 if TYPE_CHECKING:
     from normopt.synthesis.conic.exchange import Exchange
@@ -65,7 +66,13 @@ def realizer_for(balanced: BalancedProblem, spec: Specification, options: Option
 def parametrization_of(balanced: BalancedProblem) -> Parametrization:
     if not balanced.mask.size:
         raise InvalidProblemError("The pattern has no links, so there is nothing to design. Allow at least one.")
-    return parametrized(balanced, None, regular=not any(defects(balanced.plant)))
+    youla = parametrized(balanced, None, regular=not any(defects(balanced.plant)))
+    if not balanced.problem.names.plain:
+        return youla
+    # The plain signals have no say in the factorization: their units are arbitrary.
+    shown = balanced.units.applied(balanced.problem.plant).with_channels(balanced.controls, balanced.measurements)
+    loop = ObserverLoop.of(shown, youla.loop.F, youla.loop.L)
+    return replace(youla, loop=loop, matching=replace(youla.matching, loop=loop))
 
 
 def affine_of(balanced: BalancedProblem, youla: Parametrization, poles: Array, options: Options) -> Affine:

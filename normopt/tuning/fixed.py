@@ -47,6 +47,12 @@ def families(task: Task, form: Form, plan: Plan) -> list[Family]:
     else:
         assert isinstance(form, FixedOrder)
         orders = np.array(form.each(len(task.wirings)), dtype=int)
+        orders -= _model_states(task)
+        if (orders < 0).any():
+            raise InfeasibleError(
+                f"{form} has too few states for the poles that w1 has on the boundary. Allow {-orders.min()} more.",
+                proven=True,
+            )
         found = [Family.of(task, np.minimum(orders, level).tolist()) for level in range(orders.max(initial=0) + 1)]
     if task.wirings and not found[-1].free.any():
         raise InfeasibleError(
@@ -56,6 +62,15 @@ def families(task: Task, form: Form, plan: Plan) -> list[Family]:
         )
     task.budget.reserve(100.0 * float(found[-1].free.sum()) ** 2, f"{form}")
     return found
+
+
+def _model_states(task: Task) -> Array:
+    """How many states of the internal model each station holds. Of several that read one, the first does."""
+    left, counts = set(() if task.model is None else task.model.states), []
+    for wiring in task.wirings:
+        counts.append(len(own := left & set(task.copies.sources[wiring.reads])))
+        left -= own
+    return np.array(counts, dtype=int)
 
 
 def form_search(now: Standing, plan: Plan, levels: Sequence[Family], seeds: Sequence[System]) -> Stage:

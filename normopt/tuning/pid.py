@@ -2,6 +2,7 @@
 
 Each link has its whole feedthrough d, its integral gain, its derivative's gain g at high frequency, and the logarithm
 of tf: ``d + i / s - g / (tf s + 1)``. A station has as few integrators as it can, because a spare one is a hidden mode.
+Where the internal model integrates an error, the integral term is a feedthrough from that state.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from normopt.errors import NotStabilizableError
+from normopt.errors import InfeasibleError, NotStabilizableError, listed
 from normopt.lti.arrays import Array, frozen, or_one, size, two_by_two
 from normopt.lti.domain import boundary_points, from_half_plane
 from normopt.lti.scaling import time_scale
@@ -34,20 +35,24 @@ class PIDFamily(Family):
     reach: Array  # the range of log tf
     units: Array  # a link's gain in the user's units, over that in balanced ones
     sources: Array  # the measurement of each column, as a row of the identity
+    raw: Array  # the columns that are errors, and not their integrals
     tuned: Array  # which of (d, i, g, log tf) are parameters, on each link
     draws = 5
 
     @staticmethod
     def compiled(task: Task, form: PID) -> PIDFamily:
         integral, derivative = ("I" in form.terms), ("D" in form.terms)
+        raw, own, sources = _columns(task, form)
+        integrators = [integral * min(len(controls), int(own[reads].sum())) for controls, reads in task.wirings]
         orders = [
-            integral * min(map(len, wiring)) + derivative * len(wiring.controls) * len(wiring.reads)
-            for wiring in task.wirings
+            count + derivative * len(controls) * int(raw[reads].sum())
+            for count, (controls, reads) in zip(integrators, task.wirings, strict=True)
         ]
         base, (p, m) = Family.of(task, orders), task.pattern.shape
         others = np.array([integral, derivative, derivative and form.filter_time is None])[:, None, None] & task.pattern
+        others &= np.array([own, raw, raw])[:, None]
         if integral:
-            _require_room_for_integrators(task, sum(min(map(len, wiring)) for wiring in task.wirings))
+            _require_room_for_integrators(task, sum(integrators))
         units, rate = task.link_units, time_scale(task.plant.system)
         period = float(task.check.problem.dt or 0)
         return PIDFamily(
@@ -61,7 +66,8 @@ class PIDFamily(Family):
             rate,
             np.log(np.multiply(_FILTER_TIMES, [1, max(rate / task.rates[0], 1)])),
             units,
-            np.eye(task.check.problem.nmeas)[task.copies.sources],
+            np.eye(task.check.problem.nmeas)[sources],
+            raw,
             np.concatenate([base.free[None, :p, :m], others]),
         )
 
@@ -81,19 +87,19 @@ class PIDFamily(Family):
     def gain(self, x: Array) -> Array:
         (d, i, g, times), gain = self._links(x), np.zeros(self.free.shape, dtype=x.dtype)
         for wiring, place in zip(self.wirings, self.places, strict=True):
-            own, (p, m) = np.ix_(*wiring), map(len, wiring)
+            own, (p, m), eye = np.ix_(*wiring), map(len, wiring), np.eye(len(wiring.reads))
+            summed, raw = self.tuned[1][own][0], self.raw[wiring.reads]
             poles, B, C = [np.zeros(0)], [np.zeros((0, m))], [np.zeros((p, 0))]
-            if "I" in self.form.terms:
-                poles, B, C = (
-                    [np.full(min(p, m), float(self.discrete))],
-                    [i[own] if p <= m else np.eye(m)],
-                    [np.eye(p) if p <= m else i[own]],
-                )
+            if summed.any():
+                few = p <= summed.sum()
+                poles.append(np.full(min(p, summed.sum()), float(self.discrete)))
+                B.append(i[own] if few else eye[summed])
+                C.append(np.eye(p) if few else i[own][:, summed])
             if "D" in self.form.terms:
-                speeds = 1 / (times[own].ravel() + self.discrete)
+                speeds = 1 / (times[own][:, raw].ravel() + self.discrete)
                 poles.append(self.discrete - speeds)
-                B.append(speeds[:, None] * np.tile(np.eye(m), (p, 1)))
-                C.append(-np.repeat(np.eye(p), m, axis=1) * g[own].ravel())
+                B.append(speeds[:, None] * np.tile(eye[raw], (p, 1)))
+                C.append(-np.repeat(np.eye(p), raw.sum(), axis=1) * g[own][:, raw].ravel())
             gain[place] = two_by_two(d[own], np.hstack(C), np.vstack(B), np.diag(np.concatenate(poles)))
         return gain
 
@@ -104,8 +110,13 @@ class PIDFamily(Family):
     def shown(self, x: Array) -> dict[str, Any]:
         (d, i, g, times), step = self._links(x), self.period or 1.0
         times = np.where(self.tuned[2], times, 0.0)
-        kp, kd = d - g - self.discrete * i, g * (times + self.discrete) * step
-        values = {"kp": self.units * kp, "ki": self.units * i / step, "kd": self.units * kd, "tf": times * step}
+        d, i, g = (self.units * own for own in (np.where(self.raw, d, 0), np.where(self.raw, i, d), g))
+        values = {
+            "kp": d - g - self.discrete * i,
+            "ki": i / step,
+            "kd": g * (times + self.discrete) * step,
+            "tf": times * step,
+        }
         return {name: frozen(value @ self.sources) for name, value in values.items()}
 
     def near(self, task: Task, K: System, rng: np.random.Generator) -> Array:
@@ -146,6 +157,20 @@ class PIDFamily(Family):
         kp *= np.where(rng.random(kp.shape) < 0.15, -1, 1)
         integral, g = kp * slow / self.rate * 10 ** rng.uniform(-1.5, 0, kp.shape), 0.3 * kp * self.tuned[2]
         return np.array([kp + g, integral, g, rng.uniform(-3, 0, kp.shape)])[self.tuned]
+
+
+def _columns(task: Task, form: PID) -> tuple[Array, Array, Array]:
+    """For each signal that the task reads: whether it is an error, whether it needs integrating, and its source."""
+    signals, model = task.copies.sources, task.model
+    if model is None:
+        return np.ones(len(signals), dtype=bool), np.ones(len(signals), dtype=bool), signals
+    if "I" not in form.terms or len(set(model.owners)) < model.order or (model.Phi.poles != task.plant.discrete).any():
+        raise InfeasibleError(
+            f"A {form.terms} controller cannot hold the poles that w1 has on the boundary: {listed(model.Phi.poles)}. "
+            "One integrator for each error needs an I term; for more, use FixedOrder or Tunable.",
+            proven=True,
+        )
+    return ~np.isin(signals, model.states), ~np.isin(model.sources[signals], model.owners), model.sources[signals]
 
 
 def _require_room_for_integrators(task: Task, count: int) -> None:

@@ -35,14 +35,15 @@ def reduced_design(design: Design, order: int | None, tol: float | None, max_spe
     own = replace(design.measured, check=replace(design.measured.check, max_speed=max_speed))
     loss, too_fast = design.tol if tol is None else tol, own.speed > max_speed
     obstacle: str | None = None
-    uncut = own.K.order - sum(part.system.order for part in own.filters if not part.shared)
+    uncut, asked = design.order - sum(part.system.order for part in own.filters if not part.shared), order
     if order is not None and order < uncut:
         raise SolverError(
-            f"The delay lines and any unstable modes that sites share take {uncut} states. Allow at least so many."
+            f"The delay lines, shared unstable modes and poles of w1 take {uncut} states. Allow at least so many."
         )
+    order = None if order is None else order - (design.order - own.K.order)  # the internal model is no part of K
     found = reduced(own, order, loss)
     # A single station whose zeros only its matrices show would lose them.
-    pattern = own.check.problem.pattern
+    pattern = own.check.wide.pattern
     if all(pattern[np.ix_(part.controls, part.measurements)].all() and not part.shared for part in own.filters):
         if order is None:
             found, obstacle = _shortest(own, found, loss)
@@ -50,14 +51,14 @@ def reduced_design(design: Design, order: int | None, tol: float | None, max_spe
             tuned, obstacle = _retuned(own, min(order, own.K.order), 0.0, max(loss, 1e-4))
             found = min(filter(None, (found, tuned)), key=lambda other: other.value, default=None)
     if found is None:
-        wanted = [f"of order {order}"] * (order is not None) + [f"with poles within {max_speed:g}"] * too_fast
+        wanted = [f"of order {asked}"] * (order is not None) + [f"with poles within {max_speed:g}"] * too_fast
         cause = f"meets {obstacle}" if obstacle else "passed the check"
         raise SolverError(
             f"No controller {' and '.join(wanted)} that was found {cause}. Allow more, or use reduce(tol=...)."
         )
     lost = found.value / design.norm - 1 if design.norm else found.value
     if tol is not None and lost > loss:
-        cause = f"At order {order}" if order is not None else f"With max_speed={max_speed:g}"
+        cause = f"At order {asked}" if order is not None else f"With max_speed={max_speed:g}"
         raise SolverError(f"{cause} the norm rises by {lost:.2g}, more than tol={tol:g}. Relax one of them.")
     if found is own:
         if not obstacle and max_speed == design.measured.check.max_speed:
@@ -65,8 +66,8 @@ def reduced_design(design: Design, order: int | None, tol: float | None, max_spe
         remark = f" No shorter controller that was found meets {obstacle}." * bool(obstacle)
         return replace(design, measured=own, remarks=(design.remarks + remark).strip())
     done = (
-        f"Reduced from {design.order} to {found.K.order} states"
-        if found.K.order < design.order
+        f"Reduced from {design.order} to {found.controller.order} states"
+        if found.K.order < own.K.order
         else f"Slowed down to poles within {found.speed:.3g}"
     )
     bound = design.lower_bound
@@ -80,7 +81,7 @@ def _shortest(design: Measured, found: Measured | None, loss: float) -> tuple[Me
     """A bisection on the order, below that of `found`, which cutting alone gave. Each success is cut further."""
     limit, obstacle, source = max(design.value * (1 + loss), found.value if found else 0), "", design
     low, high = (
-        line_states(design.filters, design.check.problem.nmeas) - 1,
+        line_states(design.filters, design.check.wide.nmeas) - 1,
         found.K.order if found else design.K.order + 1,
     )
     while high - low > 1:
@@ -98,8 +99,11 @@ def _shortest(design: Measured, found: Measured | None, loss: float) -> tuple[Me
 
 def _retuned(design: Measured, count: int, enough: float, tol: float) -> tuple[Measured | None, str | None]:
     """The best design with so many states, or else the constraints in the way. Neither, if it is too large to tune."""
-    task, best = Task.of(design.check, tol, Budget(memory=np.inf)).relayed(design.filters), Attempt()
-    count -= line_states(design.filters, design.check.problem.nmeas)
+    task, best = (
+        Task.of(design.check, tol, Budget(memory=np.inf), np.arange(design.check.wide.nmeas)).relayed(design.filters),
+        Attempt(),
+    )
+    count -= line_states(design.filters, design.check.wide.nmeas)
     if task.plant.system.order + count > _MOST_STATES:
         return None, None
     cuts = []

@@ -16,7 +16,7 @@ from normopt.design import Design, free_bound
 from normopt.errors import SolverError
 from normopt.lti.system import System
 from normopt.paper.network import Network
-from normopt.problem import Problem
+from normopt.problem import Problem, explaining
 from normopt.sparsity.patterns import separate_parts
 from normopt.specs.goal import Norm
 from normopt.specs.specification import WHOLE_AXIS, Term
@@ -26,7 +26,7 @@ from normopt.tuning.attempts import Attempt, best_of
 from normopt.tuning.failure import failure
 from normopt.tuning.family import Family
 from normopt.tuning.fixed import families, form_search, in_form
-from normopt.tuning.forms import FixedOrder, Form, Tunable
+from normopt.tuning.forms import PID, FixedOrder, Form, Tunable
 from normopt.tuning.proofs import delay_bounds, has_block_bounds, relaxed_bound, relaxed_design
 from normopt.tuning.search import Plan, Standing, plain_search, specified_search
 from normopt.tuning.stabilize import require_stabilizable
@@ -41,8 +41,11 @@ _STANDBY_STEPS = 15
 
 def tuned_design(check: Check, tol: float, budget: Budget, plan: Plan, form: Form | None = None) -> Design:
     for own in check.each:
-        require_stabilizable(Network.of(own.problem), own.problem.pattern, check.decay)
-    task = Task.of(check, tol, budget)
+        with explaining(own.problem):
+            require_stabilizable(Network.of(own.problem), own.problem.pattern, check.decay)
+    # These forms count the states of an internal model among their own, so they must see them.
+    model = check.problem.model if isinstance(form, FixedOrder | PID) else None
+    task = Task.of(check, tol, budget, None if model is None else model.parts(np.arange(check.problem.nmeas)))
     search = _search(task, plan) if form is None else _search_in_form(task, plan, form)
     return as_design(keep_best(search, check, budget), tol)
 

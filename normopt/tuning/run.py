@@ -14,11 +14,12 @@ from normopt.controller.given import admitted
 from normopt.convert import WeightLike, is_listing, positive_number, read_speed, whole_number
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
+from normopt.lti.internal import InternalModel
 from normopt.lti.system import System
 from normopt.paper.network import Network
-from normopt.problem import Problem, require_problem
+from normopt.problem import Problem, explaining, on_wide, require_problem
 from normopt.specs.goal import is_lone_h2, read_goal
-from normopt.specs.norms import Constraint, ObjectiveLike, in_timebase_of, read_constraints, read_objective
+from normopt.specs.norms import Constraint, ObjectiveLike, as_specified, read_constraints, read_objective
 from normopt.synthesis.rounds import Options
 from normopt.synthesis.run import convex_design, read_budget
 from normopt.tuning.forms import PID, FixedOrder, Form, Tunable
@@ -101,7 +102,7 @@ def tune(
     first = check.problem
     check = replace(check, max_speed=read_speed(max_speed, first.dt), decay=Network.of(first).decay(decay))
     budget = read_budget(time_limit, memory_limit, [own.problem for own in check.each])
-    K = None if initial is None else read_controller(first, initial, "initial")
+    K = None if initial is None else on_wide(first, read_controller(first, initial, "initial"))
     starts = None if starts is None else whole_number(starts, "starts")
     plan = Plan(
         K,
@@ -110,7 +111,7 @@ def tune(
         read_runner(workers, executor),
         parameters=initial.parameters if isinstance(initial, Design) else {},
     )
-    with working(budget, progress, single_thread=True):
+    with working(budget, progress, single_thread=True), explaining(first):
         return (form is None and _convex(check, tol, budget, K)) or tuned_design(check, tol, budget, plan, form)
 
 
@@ -135,7 +136,7 @@ def read_check(
     if not problems:
         raise InvalidProblemError("The list of problems is empty. Pass at least one.")
     objective, constraints = read_objective(norm), read_constraints(constraints)
-    problems = [in_timebase_of(require_problem(own), [objective, *constraints]) for own in problems]
+    problems = [as_specified(require_problem(own), [objective, *constraints]) for own in problems]
     for k, other in enumerate(problems[1:], 1):
         if other.pattern.shape != problems[0].pattern.shape:
             cause = f"its controller is {other.ncon}x{other.nmeas}, not {problems[0].ncon}x{problems[0].nmeas}"
@@ -145,7 +146,10 @@ def read_check(
             cause = "it has another pattern"
         elif not np.array_equal(other.lags, problems[0].lags):
             cause = "it has other delays"
+        elif not _alike(other.model, problems[0].model):
+            cause = "its w1 has other poles on the boundary"
         else:
+            problems[k] = other.on(other.plant.system, other.dt, problems[0].model) if other.model else other
             continue
         raise InvalidProblemError(f"One controller cannot serve problem {k} and the first: {cause}. Make them alike.")
     tol = (
@@ -155,6 +159,12 @@ def read_check(
     )
     pairs = [(own, read_goal(own, objective, constraints, tol)) for own in problems]
     return Check(*pairs[0], others=tuple(pairs[1:])), tol
+
+
+def _alike(first: InternalModel | None, second: InternalModel | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return np.array_equal(first.owners, second.owners) and np.allclose(first.Phi.A, second.Phi.A, rtol=1e-12, atol=0)
 
 
 def read_controller(problem: Problem, controller: Design | WeightLike, name: str) -> System:

@@ -88,7 +88,7 @@ class Standing:
         design = design or (self.task.checked(attempt.controller) if np.isfinite(attempt.value) else None)
         if design is not None and (self.design is None or design.value < self.design.value):
             yield Solution(design, standby=True, parameters=attempt.parameters)
-            yield Solved(design.K.order, design.value)
+            yield Solved(design.controller.order, design.value)
             return replace(self, best=attempt, design=design)
         return replace(self, best=attempt) if self.design is None and attempt.standing < self.best.standing else self
 

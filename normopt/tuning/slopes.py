@@ -182,8 +182,8 @@ def swing(loop: Loop) -> Cuts:
 
 def step_excess(loop: Loop, rule: Limits) -> Cuts:
     """By how much the step response passes its limits, where it is closest to them."""
-    plant, times = loop.plant, rule.probe.points
-    values = rule.probe.read(plant.P11)
+    rule = rule.sharpened(T1 := loop.plant.P11, _MOST_CUTS // 2)
+    plant, times, values = loop.plant, rule.probe.points, rule.probe.read(T1)
     excess = np.stack([values - rule.upper, rule.lower - values])
     chosen = np.argsort(-excess, axis=None)[
         : min(np.isfinite(excess).sum(), excess.size if rule.steady else _MOST_CUTS)
@@ -198,7 +198,8 @@ def step_excess(loop: Loop, rule: Limits) -> Cuts:
             [(1 - 2 * own) * _step_gradient(plant, times[k], a, b) for own, k, a, b in zip(side, t, i, j, strict=True)]
         )
 
-    return Cuts(excess.ravel()[chosen], chosen.astype(float), np.zeros(len(chosen)), gradients)
+    labels = np.ravel_multi_index((side, 0 * t if rule.held else t, i, j), excess.shape)
+    return Cuts(excess.ravel()[chosen], labels.astype(float), times[t] if rule.held else 0.0 * t, gradients)
 
 
 def _step_gradient(plant: Plant, time: float, row: int, column: int) -> Array:

@@ -10,11 +10,12 @@ import numpy as np
 
 from normopt.budget import Budget
 from normopt.controller.check import Check, Measured, closed
-from normopt.controller.filters import Filter
+from normopt.controller.filters import Filter, stable_form
 from normopt.controller.shorten import Shortener
 from normopt.errors import InfeasibleError
 from normopt.lti.arrays import EPS, Array
 from normopt.lti.domain import margins
+from normopt.lti.internal import InternalModel
 from normopt.lti.plant import Plant, fed_back
 from normopt.lti.realization import minimal
 from normopt.lti.riccati import lqg_poles
@@ -46,15 +47,16 @@ class Task:
     copies: Copies
 
     @staticmethod
-    def of(check: Check, tol: float, budget: Budget) -> Task:
-        each = [balance_plant(own.problem.plant)[1] for own in check.each]
+    def of(check: Check, tol: float, budget: Budget, signals: Array | None = None) -> Task:
+        """`signals` are the wide ones that the stations read; by default the problem's own measurements."""
+        each = [balance_plant(own.wide.plant)[1] for own in check.each]
         units = replace(each[0], gain=1.0)
         plants = (
-            replace(units, states=own.states).applied(other.problem.plant)
+            replace(units, states=own.states).applied(other.wide.plant)
             for own, other in zip(each, check.each, strict=True)
         )
-        links = check.problem.pattern, check.problem.lags
-        copies = Copies.of(*links)
+        links = check.wide.pattern, check.wide.lags
+        copies = Copies.of(*links, np.arange(check.problem.nmeas) if signals is None else signals)
         return Task(
             check, tol, budget, tuple(map(copies.plant, plants)), units, station_wirings(copies.pattern(*links)), copies
         )
@@ -138,7 +140,22 @@ class Task:
         for part in controller:
             own, upstream = part.reads[part.reads < len(lags)], part.reads[part.reads >= len(lags)] - len(lags)
             found.append(Filter(part.controls, sources[own], upstream, part.filter, lags[own]))
-        return found
+        return found if self.model is None or self.apart else list(map(self._taken_apart, found))
+
+    def _taken_apart(self, part: Filter) -> Filter:
+        assert self.model is not None
+        part = part.in_units(self.units)
+        part = part.using(fed_back(part.system)).apart(self.model)
+        return part.using(stable_form(minimal(part.system, strict=True))).in_units(self.units, inverse=True)
+
+    @property
+    def model(self) -> InternalModel | None:
+        return self.check.problem.model
+
+    @property
+    def apart(self) -> bool:
+        """Whether the stations read the states of an internal model."""
+        return bool(self.copies.sources.max() >= self.check.problem.nmeas)
 
     @property
     def link_units(self) -> Array:
@@ -146,7 +163,14 @@ class Task:
         return np.outer(self.units.controls, self.units.measurements[self.copies.sources])
 
     def own_terms(self, K: System) -> System:
-        """A controller of the user's in balanced units, and behind the delays."""
+        """A controller on the wide signals, in balanced units and on the copies."""
+        if self.model is not None:
+            K = minimal(self.model.narrowed(K))
+            K = (
+                self.model.spread(K)
+                if self.apart
+                else K @ System.static(np.eye(K.shape[1], len(self.model.sources)), K.discrete)
+            )
         return self.copies.controller(K.scaled(1 / self.units.controls, 1 / self.units.measurements))
 
     def checked(self, controller: Controller) -> Measured | None:

@@ -20,6 +20,7 @@ from normopt.lti.arrays import Array, or_one
 from normopt.lti.domain import boundary_points, from_half_plane, to_half_plane
 from normopt.lti.system import System
 from normopt.paper.network import Network
+from normopt.problem import on_wide
 from normopt.solvers.sqp import Cuts
 from normopt.sparsity.delays import early_links
 from normopt.sparsity.patterns import forbidden_links
@@ -135,7 +136,7 @@ class TunableFamily(Family):
         start = caller.vector(parameters if fit else form.initial)
         generic = start * (1 + 1e-3 * np.random.default_rng(0).uniform(-1, 1, len(start)))  # where nothing cancels
         caller = replace(caller, declared=declared_order(caller(start)))
-        controller = task.cut(caller.system(generic))
+        controller = task.cut(on_wide(problem, caller.system(generic)))
         required, pinned = task.feedthrough
         if (abs(whole(controller, task.plant).D - required) > 1e-12)[pinned].any():
             raise InfeasibleError(
@@ -147,7 +148,10 @@ class TunableFamily(Family):
         return TunableFamily(base.wirings, base.orders, base.discrete, base.constant, base.free, caller, task, start)
 
     def gain(self, x: Array) -> Array:
-        controller, rng = self.task.cut(self.caller.system(x)), np.random.default_rng(0)
+        controller, rng = (
+            self.task.cut(on_wide(self.task.check.problem, self.caller.system(x))),
+            np.random.default_rng(0),
+        )
         if any(part.K.order > order for part, order in zip(controller, self.orders, strict=True)):
             raise np.linalg.LinAlgError("rounding keeps a state that should cancel")
         pairs = zip(controller, self.orders, strict=True)
@@ -173,6 +177,8 @@ class TunableFamily(Family):
                 (self.caller.response(up, points) - self.caller.response(down, points)) / ((up - down).sum() or 1.0)
             )
         sources, lags = self.task.copies
+        if self.task.model is not None:
+            slopes = [slope @ self.task.model.Phi.inverse().at(points) for slope in slopes]
         slopes_ = (
             np.stack(slopes, axis=-1)[:, :, sources] * (points[:, None, None] ** lags / self.task.link_units)[..., None]
         )
@@ -194,7 +200,7 @@ class TunableFamily(Family):
 
     def near(self, task: Task, K: System, rng: np.random.Generator) -> Array:
         points = boundary_points(np.geomspace(task.rates[0], task.rates[1], 12), self.discrete)
-        wanted = K.at(points) * self.caller.pattern
+        wanted = (K if task.model is None else K @ task.model.from_errors).at(points) * self.caller.pattern
         scale = or_one(abs(wanted).max(axis=(1, 2), keepdims=True))
 
         def errors(x: Array) -> Array:

@@ -16,7 +16,7 @@ def tracking(discrete):
 
 @both_domains
 def test_overshoot_settling_effort_and_steady_state_hold_in_simulation(discrete):
-    times = np.arange(81) * 0.1
+    times, fine = np.arange(81) * 0.1, 1 if discrete else 200
     rules = [
         StepEnvelope.overshoot(times, 0.05, "z3"),
         StepEnvelope.settling(times, 2.0, "z3"),
@@ -25,9 +25,9 @@ def test_overshoot_settling_effort_and_steady_state_hold_in_simulation(discrete)
     ]
     design = synthesize(tracking(discrete), Hinf("z1"), constraints=rules)
     loop = loop_of(design)
-    _, effort, output = np.array(ct.step_response(loop, times).outputs)[:, 0]
+    _, effort, output = np.array(ct.step_response(loop, np.linspace(0, 8, 80 * fine + 1)).outputs)[:, 0]
     assert output.max() <= 1.05 * (1 + design.tol)
-    assert abs(output[20:] - 1).max() <= 0.02 + design.tol
+    assert abs(output[20 * fine :] - 1).max() <= 0.02 + design.tol
     assert abs(effort).max() <= 0.12 * (1 + design.tol)
     assert loop.dcgain()[2, 0] == pytest.approx(1, abs=1e-8)
     assert [rule.value for rule in design.constraints][::2] == pytest.approx([output.max(), abs(effort).max()])
@@ -88,3 +88,36 @@ def test_a_response_before_the_controller_can_act_is_infeasible():
 def test_bad_envelopes_are_named(make, words):
     with pytest.raises(normopt.InvalidProblemError, match=words):
         synthesize(small(True), H2(), constraints=[make()])
+
+
+@pytest.mark.parametrize("solver", [None, "CLARABEL"])
+@pytest.mark.parametrize("period", [0, 0.25])
+def test_the_helpers_hold_between_their_times(period, solver):
+    G, times = ct.ss([[-1, 0.3], [0.6, -0.7]], np.eye(2), np.eye(2), 0), np.arange(0, 13, 3.0)
+    G, w1 = (ct.c2d(part, period) if period else part for part in (G, ct.ss(ct.tf([0.5, 1], [1, 0.001]))))
+    rules = [
+        StepEnvelope.peak(times, 1.3, "u"),
+        StepEnvelope.overshoot(times, 0.01, "y", final=np.eye(2)),
+        StepEnvelope.settling(times, 4, "y", final=np.eye(2), band=0.03),
+    ]
+    problem = normopt.Problem.mixed_sensitivity(G, w1=w1, w2=0.1)
+    basis = solver and normopt.Laguerre(0.7 if period else -1.5, 7)
+    design = normopt.synthesize(problem, "hinf", constraints=rules, solver=solver, basis=basis, tol=3e-3)
+    dense = np.arange(0, 12.001, period or 0.001)
+    u = ct.step_response(ct.feedback(design.controller, G), dense).outputs
+    y = ct.step_response(ct.feedback(G * design.controller, np.eye(2)), dense).outputs
+    assert abs(u).max() == pytest.approx(1.3, rel=3e-3) == abs(design.constraints[0].value)
+    assert y.max() <= 1.01 * 1.003
+    assert abs(y[..., dense >= 4] - np.eye(2)[..., None]).max() <= 0.03 + 3.1e-3
+
+
+def test_the_peak_of_a_resonance_is_found_exactly():
+    problem = normopt.Problem(ct.ss([[0, 1], [-400, -2]], [[0, 0], [400, 1]], [[1, 0], [1, 0]], [[0, 0], [1, 0]]), 1, 1)
+    design = normopt.assess(problem, 0, "hinf", constraints=[StepEnvelope.peak([0, 50], 1.5)])
+    assert design.constraints[0].value == pytest.approx(1 + np.exp(-np.pi * 0.05 / np.sqrt(1 - 0.05**2)), rel=1e-6)
+    loose = normopt.assess(problem, 0, "hinf", constraints=[StepEnvelope([0, 50], upper=1.5)])
+    assert loose.constraints[0].margin > 0
+    assert "the response reaches 1.85" in loose.message
+    assert (
+        "Between" not in normopt.assess(problem, 0, "hinf", constraints=[StepEnvelope([0, 50], upper=[2, 1.5])]).message
+    )

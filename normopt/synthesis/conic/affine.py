@@ -28,6 +28,8 @@ from normopt.youla.affine import AffineLoop
 _IDLE = 1e-13
 # A constant term of Q below this, in balanced units, is a zero that rounding has blurred.
 _DUST = 1e-11
+# A slope this small beside the largest of its channel is such a zero too.
+_NO_EFFECT = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +156,12 @@ class Affine:
         self.budget.reserve(200.0 * len(probe.points) * coefficients[0].size, "The time responses to the unknowns")
         functions = functions_of(poles, self.discrete)
         if probe.signal is None:
-            return np.tensordot(probe.read(functions)[:, :, 0], coefficients, axes=1)
+            table = probe.read(functions)[:, :, 0]
+            values = np.tensordot(table, coefficients, axes=1)
+            # A solver would use the rounding in a response that no controller can move.
+            noise = _NO_EFFECT * abs(table).sum(axis=1) * abs(coefficients[..., 1:]).max()
+            values[..., 1:] *= abs(values[..., 1:]) > noise[:, None, None, None]
+            return values
         each = [replace(probe, signal=column[:, None]).read(functions)[:, :, 0] for column in probe.signal.T]
         return np.stack([np.tensordot(part, coefficients[:, :, j], axes=1) for j, part in enumerate(each)], axis=2)
 

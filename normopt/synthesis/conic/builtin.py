@@ -31,10 +31,12 @@ from normopt.synthesis.conic.rules import (
     MOST_EXCHANGES,
     TETHER,
     UNSEEN,
+    UNSEEN_IN_TIME,
     Conflict,
     Cut,
     Memory,
     Scan,
+    Span,
     joint_equations,
     limits_unit,
     steady_rows,
@@ -104,20 +106,29 @@ class _Norm:
         return NormDual(self.term, values, self.at) if self.term.norm == "hinf" else NormDual(self.term, values)
 
 
-class _Envelope:
+class _Envelope(Span):
     """Limits on a probe, as affine rows that must not be negative."""
 
-    def __init__(self, rule: Limits, affine: Affine, y: Array) -> None:
-        self.rule, self.values, self.unit = rule, affine.probed(rule.probe), limits_unit(rule, affine, y)
-        flat, bounds = self.values.reshape(-1, affine.unknowns + 1), np.append(rule.lower, rule.upper)
-        self.used = np.flatnonzero(np.isfinite(bounds) & (not rule.steady))
-        self.signs = np.where(self.used < len(flat), 1.0, -1.0)
-        self.rows = flat[self.used % len(flat)] * (self.signs / self.unit)[:, None]
-        self.rows[:, 0] -= self.signs * bounds[self.used] / self.unit
+    def __init__(self, rule: Limits, affine: Affine, memory: Memory, y: Array) -> None:
+        super().__init__(rule, affine, memory)
+        self.unit = limits_unit(rule, affine, y)
+
+    def _sides(self) -> tuple[Array, Array, Array]:
+        """For each finite bound: its number of the probe, 1 if it is a lower one and else -1, and its value."""
+        bounds = np.append(self.rule.lower, self.rule.upper)
+        side, numbers = np.divmod(np.flatnonzero(np.isfinite(bounds) & (not self.rule.steady)), len(bounds) // 2)
+        return numbers, 1.0 - 2 * side, bounds.reshape(2, -1)[side, numbers]
+
+    @property
+    def rows(self) -> Array:
+        numbers, signs, bounds = self._sides()
+        rows = self.values.reshape(-1, self.values.shape[-1])[numbers]
+        rows[:, 0] -= bounds
+        return rows * (signs / self.unit)[:, None]
 
     def dual(self, cone: Rows, y: Array) -> EnvelopeDual:
-        values = evaluated(self.values, y)
-        multipliers = np.bincount(self.used % values.size, -self.signs * cone.dual() / self.unit, values.size)
+        (numbers, signs, _), values = self._sides(), evaluated(self.values, y)
+        multipliers = np.bincount(numbers, -signs * cone.dual() / self.unit, values.size)
         return EnvelopeDual(self.rule, multipliers.reshape(values.shape), values)
 
 
@@ -152,7 +163,9 @@ class Builtin:
             for rule in spec.constraints
             if isinstance(rule, Cap)
         }
-        self.envelopes = {rule: _Envelope(rule, affine, y) for rule in spec.constraints if isinstance(rule, Limits)}
+        self.envelopes = {
+            rule: _Envelope(rule, affine, memory, y) for rule in spec.constraints if isinstance(rule, Limits)
+        }
         dictated: list[tuple[Cap | Limits | None, Array]] = [(None, part.feedthrough) for part in self.objective]
         dictated += [(rule, part.feedthrough) for rule, parts in self.caps.items() for part in parts]
         dictated += [(rule, steady_rows(rule, own.values) / own.unit) for rule, own in self.envelopes.items()]
@@ -199,7 +212,8 @@ class Builtin:
         broken: set[Cap | Limits] = {
             rule
             for rule, own in self.envelopes.items()
-            if rule not in self.memory.active and (evaluated(own.rows, y) < 0).any()
+            if own.tighten(y, (give + UNSEEN_IN_TIME * self.tol) * own.unit)
+            or (rule not in self.memory.active and (evaluated(own.rows, y) < 0).any())
         }
         for cap, parts in self.caps.items():
             if self._exceeds(parts, y, cap.level * (1 - BACK_OFF * self.tol + give)):

@@ -12,7 +12,16 @@ from normopt.lti.arrays import Array
 from normopt.solvers.equations import Equations
 from normopt.specs.specification import Cap, Limits, Term, current, is_expression
 from normopt.synthesis.conic.affine import Affine, evaluated
-from normopt.synthesis.conic.rules import BACK_OFF, UNSEEN, Memory, joint_equations, limits_unit, steady_rows
+from normopt.synthesis.conic.rules import (
+    BACK_OFF,
+    UNSEEN,
+    UNSEEN_IN_TIME,
+    Memory,
+    Span,
+    joint_equations,
+    limits_unit,
+    steady_rows,
+)
 from normopt.synthesis.conic.terms import Energy, Peak, Swing, TermModel, expression
 
 
@@ -55,11 +64,12 @@ class Sum:
         return np.vstack([part.equations() for part in self.parts])
 
 
-class Envelope:
+class Envelope(Span):
     """Limits on a probe: linear inequalities, or equations for a steady state."""
 
-    def __init__(self, rule: Limits, affine: Affine, y: Any, tol: float) -> None:
-        self.rule, self.y, self.tol, self.values = rule, y, tol, affine.probed(rule.probe)
+    def __init__(self, rule: Limits, affine: Affine, memory: Memory, y: Any, tol: float) -> None:
+        super().__init__(rule, affine, memory)
+        self.y, self.tol = y, tol
         self.unit = limits_unit(rule, affine, np.zeros(affine.unknowns))
         self.stated: list[Any] = []
         self.sides: list[tuple[int, Array]] = []
@@ -80,6 +90,8 @@ class Envelope:
         return self.stated
 
     def broken(self, y: Array, give: float = 0.0) -> bool:
+        if self.tighten(y, (give + UNSEEN_IN_TIME * self.tol) * self.unit):
+            return True
         values, rule = evaluated(self.values, y), self.rule.frozen()
         return not self.stated and not rule.steady and bool(((values < rule.lower) | (values > rule.upper)).any())
 
@@ -112,7 +124,7 @@ class Modeler:
     def constraint(self, rule: Cap | Limits) -> Sum | Envelope:
         if isinstance(rule, Cap):
             return Sum([self._term(term) for term in rule.terms], self.tol, rule)
-        return Envelope(rule, self.affine, self.y, self.tol)
+        return Envelope(rule, self.affine, self.memory, self.y, self.tol)
 
 
 def peaks(groups: Sequence[Sum | Envelope]) -> list[Peak]:
@@ -120,7 +132,9 @@ def peaks(groups: Sequence[Sum | Envelope]) -> list[Peak]:
 
 
 def covered(group: Any) -> Any:
-    """The group, with each H-infinity norm in it bounded on its whole grid."""
+    """The group, with each H-infinity norm in it bounded on its whole grid, and a held limit on its whole scan."""
+    if isinstance(group, Envelope) and group.rule.held:
+        group.take(np.append(group.rule.probe.points, group.times))
     for part in peaks([group]):
         part.cover()
     return group

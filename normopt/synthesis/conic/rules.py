@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from normopt.basis.functions import Expansion
+from normopt.basis.functions import Expansion, functions_of
 from normopt.basis.poles import spread
 from normopt.errors import InfeasibleError, SolverError, listed
 from normopt.lti.arrays import Array, largest_gains, used_rows
 from normopt.lti.norms import between, local_peaks
+from normopt.lti.simulation import step
 from normopt.solvers.equations import Equations
 from normopt.specs.specification import Cap, Limits, Term, is_expression
 from normopt.synthesis.conic.affine import Affine, evaluated
@@ -26,6 +27,10 @@ TETHER = 1e-3
 # ...and how far constraints that can only just be met are loosened.
 GIVE = 0.6
 MOST_EXCHANGES = 40
+# A response may pass its limit by this share of the tolerance between the times at which it is bounded.
+UNSEEN_IN_TIME = 0.08
+# A held limit starts with every so many points of its scan.
+_THINNED = 4
 # Equations whose rows are this weak, or whose residual is this small, are rounding errors.
 _ROUNDING = 1e-9
 
@@ -57,6 +62,7 @@ class Memory:
 
     active: set[Cap | Limits] = field(default_factory=set)
     cuts: dict[Term, list[Cut]] = field(default_factory=dict)
+    times: dict[Limits, Array] = field(default_factory=dict)
     Q: Expansion | None = None
 
 
@@ -81,6 +87,45 @@ class Scan:
         """The local maxima of the gain: where, and how high."""
         heights = largest_gains(self.samples.closed_loop(self.affine.Q(y).response(self.fine)))
         return local_peaks(lambda at: largest_gains(self.affine.response(self.channel, at, y)), self.fine, 0.0, heights)
+
+
+class Span:
+    """Limits with their affine `values`. A rule that is held gains points wherever a solution breaks it."""
+
+    def __init__(self, rule: Limits, affine: Affine, memory: Memory) -> None:
+        self.given, self.affine, self.memory = rule, affine, memory
+        if not rule.held:
+            self.rule, self.values = rule, affine.probed(rule.probe)
+            return
+        poles = affine.expansion(rule.probe.channel)[0]
+        self.times = rule.scan(poles, False)
+        self.steps = step(functions_of(poles, False), self.times)[:, :, 0]
+        self.take(np.concatenate([rule.probe.points, self.times[::_THINNED], memory.times.get(rule, [])]))
+
+    def take(self, points: Array) -> None:
+        self.rule = self.given.at(np.unique(points))
+        self.values = self.affine.probed(self.rule.probe)
+
+    def tighten(self, y: Array, allowed: float) -> bool:
+        """Whether y passes a bound by more than is `allowed` between the points. If so, points are added there."""
+        if not self.given.held:
+            return False
+        coefficients = evaluated(self.affine.expansion(self.given.probe.channel)[1], y)
+        times, excess = self.rule.frozen().closest(self.times, np.tensordot(self.steps, coefficients, axes=1))
+        if not len(times := times[excess > allowed]):
+            return False
+        # A parabola only estimates a summit. The next solution may move it, so its flanks come along.
+        found = replace(self.rule.probe, points=np.unique(times))
+        values, rule = evaluated(self.affine.probed(found), y), self.rule.frozen()
+        times = found.points[np.maximum(values - rule.upper[0], rule.lower[0] - values).max(axis=(1, 2)) > allowed]
+        if len(times):
+            self.memory.times[self.given] = np.append(self.memory.times.get(self.given, []), times)
+            self.take(
+                np.concatenate(
+                    [self.rule.probe.points, times, self.times[np.searchsorted(self.times, times) - [[1], [0]]].ravel()]
+                )
+            )
+        return bool(len(times))
 
 
 def limits_unit(rule: Limits, affine: Affine, y: Array) -> float:
