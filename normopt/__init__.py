@@ -15,6 +15,7 @@ from normopt.errors import (
     SolverError,
 )
 from normopt.files.designs import load_design
+from normopt.files.plants import load_plant
 from normopt.files.problems import load_problem
 from normopt.paper.decoupled import decoupled_dcf
 from normopt.paper.factorization import DCF, dcf, feedback_map
@@ -81,6 +82,7 @@ __all__ = [
     "is_quadratically_invariant",
     "is_stabilizable",
     "load_design",
+    "load_plant",
     "load_problem",
     "model_matching",
     "plant_delays",

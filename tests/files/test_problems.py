@@ -115,6 +115,53 @@ def test_structs(tmp_path):
     assert_is_the_plant(load_problem(path, struct="nominal"))
 
 
+def test_a_nested_struct_takes_each_setting_from_the_nearest_level(tmp_path):
+    path = mat(tmp_path, {"rig": {"plant": PLANT, "tsam": 0.2}, "Ts": 0.5, "pattern": np.tri(2), "gains": {"a": 1}})
+    for problem in (load_problem(path), load_problem(path, struct="rig.plant")):
+        assert_is_the_plant(problem)
+        assert (problem.dt, problem.pattern.sum()) == (0.2, 3)
+    with pytest.raises(InvalidProblemError, match=r"no struct 'rig\.G'.*rig\.plant"):
+        load_problem(path, struct="rig.G")
+    assert_is_the_plant(load_problem(mat(tmp_path, {"sys": PLANT, "old": {"sys": PLANT | {"A": np.eye(3)}}})))
+
+
+@pytest.mark.parametrize("name", ["dt", "ts", "DT"])
+def test_a_period_among_unrelated_variables_is_named(written, name):
+    path = written(PLANT | {name: 0.01, "t": np.arange(5.0)})
+    with pytest.warns(UserWarning, match=rf"variable {name} = 0.01 .*\(t\)") as seen:
+        assert load_problem(path).dt == 0.01
+    assert seen[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("variables", "given", "dt"),
+    [
+        ({"dt": 0.1, "pattern": np.tri(2)}, {}, 0.1),
+        ({"Ts": 0.1, "dt": 0.1, "t": 1}, {}, 0.1),
+        ({"tsam": 0.1, "t": 1}, {}, 0.1),
+        ({"dt": 0, "t": 1}, {}, 0),
+        ({"dt": 0.1, "tsam": 0.3, "t": 1}, {"dt": 0}, 0),
+    ],
+)
+def test_a_period_beyond_doubt(written, variables, given, dt):
+    assert load_problem(written(PLANT | variables), **given).dt == dt
+
+
+def test_tsam_gives_way(written):
+    with pytest.warns(UserWarning, match="tsam that Ts overrules"):
+        assert load_problem(written(PLANT | {"Ts": 0.1, "tsam": 0.2})).dt == 0.1
+
+
+def test_the_descriptor_matrix_acts_on_both_inputs(written):
+    E = np.array([[2.0, 0, 0], [0, 0, 4], [1, 8, 0]])
+    path = written(PLANT | {"E": E} | (scaled := {key: E @ PLANT[key] for key in ("A", "B1", "B2")}))
+    for problem in (load_problem(path), load_problem(path, E=E, **scaled)):
+        np.testing.assert_allclose(np.c_[problem.P.A, problem.P.B], np.c_[WHOLE["A"], WHOLE["B"]], atol=1e-13)
+    with pytest.warns(UserWarning, match="matrix E .* is ignored"):  # whoever solved for x' has applied it already
+        assert_is_the_plant(load_problem(path, A=PLANT["A"], B1=PLANT["B1"], B2=PLANT["B2"]))
+
+
 def element(kind, payload):
     return struct.pack(">II", kind, len(payload)) + payload + bytes(-len(payload) % 8)
 
@@ -159,7 +206,8 @@ def test_an_ss_object_alone(tmp_path):
         (PLANT | {"ts": 1, "TS": 2}, "Keep only one"),
         (PLANT | {"nmeas": 1}, "make nmeas 2"),
         (without("A"), "has no A"),
-        (WHOLE, "no B1.*nmeas= and ncon="),
+        (WHOLE, "no B1.*nmeas= and ncon=.*load_plant"),
+        (PLANT | {"InputDelay": [0, 0.5]}, "dead time: its InputDelay is 0, 0.5"),
     ],
 )
 def test_bad_content(written, variables, message):
@@ -220,9 +268,7 @@ def test_pickled_objects_are_never_loaded(tmp_path):
         load_problem(tmp_path / "plant.npz")
 
 
-def test_a_descriptor_matrix_and_a_wrong_keyword_are_pointed_out(written):
-    with pytest.warns(UserWarning, match="matrix E"):
-        load_problem(written(PLANT | {"E": 2 * np.eye(3)}))
+def test_a_wrong_keyword_is_pointed_out(written):
     with pytest.raises(InvalidProblemError, match="no keyword patern"):
         load_problem(written(PLANT), patern=None)
 
