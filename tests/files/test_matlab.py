@@ -1,0 +1,226 @@
+"""MATLAB's objects and v7.3 files, which go through mat-io."""
+
+import struct
+import sys
+import zlib
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+from normopt import InvalidProblemError, load_plant, load_problem
+
+matio = pytest.importorskip("matio")
+h5py = pytest.importorskip("h5py")
+MatlabOpaque = pytest.importorskip("matio.utils.matclass").MatlabOpaque
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+MODEL = {"a": np.array([[-1.0, 0], [2, -3]]), "b": np.eye(2), "c": np.array([[1.0, 1], [0, 1]]), "d": np.tri(2)}
+NONE = np.zeros((0, 0))
+
+
+@pytest.fixture(params=["v7", "v7.3"])
+def saved(request, tmp_path):
+    return lambda **variables: save(tmp_path, variables, request.param)
+
+
+def save(folder, variables, version="v7.3", **options):
+    matio.save_to_mat(str(folder / "plant.mat"), variables, version=version, **options)
+    return folder / "plant.mat"
+
+
+def record(**fields):
+    array = np.empty((1, 1), dtype=[(key, object) for key in fields])
+    for key, value in fields.items():
+        array[key][0, 0] = value
+    return array
+
+
+def cells(rows):
+    array = np.empty((len(rows), len(rows[0])), dtype=object)
+    for i, j in np.ndindex(array.shape):
+        array[i, j] = np.array([rows[i][j]], dtype=str if isinstance(rows[i][j], str) else float)
+    return array
+
+
+def model(kind, data, Ts=0.0, **delays):
+    """As MATLAB lays it out, with names as new releases keep them for the inputs, and as old ones for the outputs."""
+    delays = {"Input": np.zeros((2, 1)), "Output": np.zeros((2, 1))} | delays
+    data = MatlabOpaque(data | {"Delay": record(**delays), "Ts": np.array([[Ts]])}, f"ltipack.{kind}data")
+    inputs = np.array([["gust"], ["δ"]], dtype=np.dtypes.StringDType())
+    return MatlabOpaque({"Data_": data, "InputName_": inputs, "OutputName_": cells([["load"], ["pitch"]])}, kind)
+
+
+def ss(Ts=0.0, e=NONE, **delays):
+    return model("ss", MODEL | {"e": e}, Ts, **{"Internal": np.zeros((0, 1))} | delays)
+
+
+def tf(num=(0, 1), **delays):
+    data = {"num": cells([[num, [0]], [[2, 1], [4]]]), "den": cells([[[1, 0.5], [1]], [[1, 0.25], [1]]])}
+    return model("tf", data, 0.1, **{"IO": np.zeros((2, 2))} | delays)
+
+
+@pytest.mark.parametrize(("Ts", "dt"), [(0.0, 0), (0.1, 0.1), (-1.0, True)])
+def test_ss(saved, Ts, dt):
+    path = saved(G=ss(Ts, e=2 * np.eye(2)), dt=np.array([[7.0]]), pattern=np.ones((1, 1)))
+    for G in (load_plant(path), load_problem(path, nmeas=1, ncon=1).P):
+        np.testing.assert_array_equal(np.c_[2 * G.A, 2 * G.B, G.C, G.D], np.hstack(list(MODEL.values())))
+        assert (G.dt, G.input_labels, G.output_labels) == (dt, ["gust", "δ"], ["load", "pitch"])
+    with pytest.raises(InvalidProblemError, match="load_plant"):
+        load_problem(path)
+
+
+def test_tf(saved):
+    path = saved(G=tf())
+    for G in (load_plant(path), load_problem(path, nmeas=1, ncon=1).P):
+        np.testing.assert_allclose(G(1j), [[1 / (1j + 0.5), 0], [(2j + 1) / (1j + 0.25), 4]], atol=1e-12)
+        assert (G.dt, G.nstates, G.input_labels) == (0.1, 2, ["gust", "δ"])
+    with pytest.raises(InvalidProblemError, match="improper"):
+        load_plant(saved(G=tf(num=[1, 0, 0])))
+
+
+def test_a_static_gain(saved):
+    G = load_plant(saved(G=model("ss", {"a": NONE, "b": np.zeros((0, 2)), "c": np.zeros((2, 0)), "d": np.tri(2)})))
+    assert (G.nstates, G.D.tolist()) == (0, [[1, 0], [1, 1]])
+
+
+def test_choosing_among_objects(saved):
+    path = saved(rig=record(plant=ss(0.5)), K=tf(), Z=model("zpk", {"k": np.eye(2)}))
+    with pytest.raises(InvalidProblemError, match="several plants"):
+        load_plant(path)
+    assert (load_plant(path, name="rig.plant").dt, load_plant(path, name="K").dt) == (0.5, 0.1)
+    assert load_problem(path, struct="rig.plant", nmeas=1, ncon=1).dt == 0.5
+    with pytest.raises(InvalidProblemError, match=r"class zpk.*ss\(P\)"):
+        load_plant(path, name="Z")
+
+
+@pytest.mark.parametrize(
+    ("kind", "place", "times"),
+    [
+        (ss, "Input", [[0], [0.5]]),
+        (ss, "Output", [[2], [0]]),
+        (ss, "Internal", [[0.3]]),
+        (ss, "Internal", [[0]]),
+        (tf, "Input", [[1], [0]]),
+        (tf, "IO", [[0, 0], [3, 0]]),
+    ],
+)
+def test_dead_time_is_refused(saved, kind, place, times):
+    path = saved(G=kind(**{place: np.array(times, dtype=float)}))
+    for load in (load_plant, load_problem):
+        with pytest.raises(InvalidProblemError, match=f"dead time: its {place}Delay"):
+            load(path)
+
+
+def test_a_model_with_no_record_of_its_delays(saved):
+    del (G := ss()).properties["Data_"].properties["Delay"]
+    with pytest.raises(InvalidProblemError, match="layout that is not known"):
+        load_plant(saved(G=G))
+
+
+def test_matrices_in_version_73(tmp_path):
+    path = save(tmp_path, MODEL | {"b": np.array([[1.0], [2]]), "d": NONE, "e": scipy.sparse.csc_array(2 * np.eye(2))})
+    assert load_plant(path).B.tolist() == [[0.5], [1]]
+
+
+def test_without_the_extra(saved, tmp_path, monkeypatch):
+    path = saved(G=ss())
+    monkeypatch.setitem(sys.modules, "matio", None)
+    with pytest.raises(InvalidProblemError, match=r'pip install "normopt\[matlab\]"'):
+        load_plant(path)
+    assert load_plant(save(tmp_path, {"G": ss(), "K": record(**MODEL)}, "v7"), name="K").nstates == 2
+
+
+def test_oversized(saved):
+    path = saved(G=ss(), log=np.zeros((200_000, 1)))
+    with pytest.raises(InvalidProblemError, match="raise memory_limit"):
+        load_plant(path, memory_limit=1e6)
+    assert load_plant(path, memory_limit=1e7).nstates == 2
+
+
+def tagged(node, kind="double", **attributes):
+    node.attrs.update({"MATLAB_class": np.bytes_(kind), **attributes})
+    return node
+
+
+def unwritten(file):
+    tagged(file.create_dataset("x", (10**5, 10**5), float, chunks=(10, 10)))
+
+
+def empty_cell(file):
+    tagged(file.create_dataset("x", data=np.array([10**5, 10**5], np.uint64)), "cell", MATLAB_empty=1)
+
+
+def many_objects(file):
+    words = np.array([[0xDD000000, 2, 60_000, 60_000, 1, 1]], np.uint32)
+    tagged(file.create_dataset("x", data=words), "ss", MATLAB_object_decode=3)
+
+
+def repeated(file):
+    node = file["a"]
+    for i in range(12):
+        node = tagged(file.create_dataset(f"x{i}", data=[[node.ref] * 10], dtype=h5py.ref_dtype), "cell")
+
+
+def circular(file):
+    node = tagged(file.create_dataset("x", (1, 1), h5py.ref_dtype), "cell")
+    node[0, 0] = node.ref
+
+
+def linked(file):
+    file["x"] = h5py.ExternalLink("other.h5", "/x")
+
+
+def stored_outside(file):
+    tagged(file.create_dataset("x", (1, 1), float, external=[("other.bin", 0, 8)]))
+
+
+def unknown_filter(file):
+    tagged(file.create_dataset("x", (2, 2), float, compression=32123, allow_unknown_filter=True))
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        *((edit, "above the limit") for edit in (unwritten, empty_cell, many_objects, repeated)),
+        (circular, "contains itself"),
+        (linked, "another file"),
+        (stored_outside, "other files"),
+        (unknown_filter, "plug-in"),
+    ],
+)
+def test_hdf5_is_inspected_before_it_is_read(tmp_path, monkeypatch, edit, message):
+    with h5py.File(path := save(tmp_path, MODEL), "r+") as file:
+        edit(file)
+    monkeypatch.setattr(matio, "load_from_mat", lambda *_, **__: pytest.fail("the file was read"))
+    with pytest.raises(InvalidProblemError, match=message):
+        load_plant(path)
+
+
+@pytest.mark.parametrize("place", ["variable", "property", "reference"])
+def test_declared_sizes_are_refused_before_they_are_allocated(tmp_path, place):
+    marked, G = cells([[[1]] * 7] * 3), ss()
+    G.properties["UserData"] = marked if place == "property" else NONE
+    path = save(tmp_path, {"G": G, "log": marked if place == "variable" else NONE}, "v7", do_compression=False)
+    before, shape = ((0xDD000000, 2), (1, 1)) if place == "reference" else ((5, 8), (3, 7))
+    old, new = (struct.pack("<4I", *before, *sides) for sides in (shape, (3000, 3000)))
+    path.write_bytes(path.read_bytes().replace(old, new))
+    with pytest.raises(InvalidProblemError, match="above the limit"):
+        load_plant(path, memory_limit=1e7)
+
+
+def test_compressed_data_among_the_objects(tmp_path):
+    content = bytearray((path := save(tmp_path, {"G": ss()}, "v7", do_compression=False)).read_bytes())
+    start, packed = content.index(b"\0\1IM", 128) + 8, zlib.compress(bytes(10**5))
+    content[start : start + 8 + len(packed)] = struct.pack("<II", 15, len(packed)) + packed
+    path.write_bytes(content)
+    with pytest.raises(InvalidProblemError, match="compressed data inside"):
+        load_plant(path)
+
+
+def test_a_sparse_index_out_of_range(tmp_path):
+    with h5py.File(path := save(tmp_path, MODEL | {"a": scipy.sparse.csc_array(np.eye(2))}), "r+") as file:
+        file["a/ir"][0] = 10**6
+    with pytest.raises(InvalidProblemError, match="damaged"):
+        load_plant(path)
