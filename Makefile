@@ -2,12 +2,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-WORKED := sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal column_patterns column_pid beam_orders latency
+WORKED := demo textbook sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal column_patterns column_pid beam_orders latency
 
 .PHONY: demo test lint results bench stress clean
 
 demo: .venv/.runtime
-	$(BIN)/python problems/sabau_martins.py
+	$(BIN)/python problems/demo.py
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q

@@ -43,7 +43,7 @@ from normopt.tuning.stabilize import stabilize
 if TYPE_CHECKING:
     from normopt.synthesis.program import Program
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DCF",

@@ -19,7 +19,7 @@ from normopt.lti.arrays import EPS, Array, frozen
 from normopt.lti.domain import margins
 from normopt.lti.modes import exact_modes, hidden_modes, unstable
 from normopt.lti.polynomials import doubt_at_one, from_polynomials
-from normopt.lti.realization import minimal, same_rolloff
+from normopt.lti.realization import minimal, same_rolloff, unstable_poles
 from normopt.lti.riccati import full_column_rank
 from normopt.lti.scaling import balance_system
 from normopt.lti.system import System
@@ -174,13 +174,6 @@ def read_weight(
     if (found := weight.shape[side == "inputs"]) != channels:
         raise InvalidProblemError(f"The weight {name} must be scalar or have {channels} {side}; it has {found}.")
     return weight
-
-
-def unstable_poles(system: System, decay: float = 0.0) -> Array:
-    """The poles that lack the margin `decay`, counting those that are on the boundary up to rounding."""
-    if system.is_stable(decay + 1e-3 * abs(system.schur.T).max(initial=0)):
-        return np.zeros(0)
-    return unstable(exact_modes(balance_system(system)[0].A, system.discrete), system.discrete, decay)
 
 
 def without_hidden_modes(system: System, name: str, *, keep_stable: bool = False) -> System:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import control as ct
 import numpy as np
@@ -16,21 +16,18 @@ from normopt.convert import (
     SystemLike,
     Timebase,
     WeightLike,
-    is_listing,
     read_system,
     read_weight,
     timebase,
     to_control,
-    unstable_poles,
     whole_number,
     without_hidden_modes,
 )
 from normopt.errors import InvalidProblemError, NotStabilizableError, listed
 from normopt.lti.arrays import Array, frozen, selectors
+from normopt.lti.augment import around, tracking
 from normopt.lti.internal import InternalModel
 from normopt.lti.plant import Plant
-from normopt.lti.realization import minimal
-from normopt.lti.scaling import time_scale
 from normopt.lti.system import System, diagonal
 from normopt.sparsity.delays import read_delays
 from normopt.sparsity.patterns import read_pattern
@@ -241,7 +238,7 @@ class Problem:
         plant, u, y = _read_plant(G, dt)
         m, p = plant.shape
         a, b, control = selectors(m, p, p)
-        system = _around(plant, b + control, [(-1, a), (0, b + control), (-1, a)])
+        system = around(plant, b + control, [(-1, a), (0, b + control), (-1, a)])
         names = Names(_numbered("a", m) + _numbered("b", p), u, distinct(y + u), y)
         return assembled(Plant(system, m, p), pattern, dt, names, delays)
 
@@ -264,7 +261,7 @@ class Problem:
         effort = read_weight(control_weight, "control_weight", dt, p)
         sensor = read_weight(noise, "noise", dt, m, side="outputs")
         d, n, control = selectors(p, m, p)
-        core = _around(plant, d + control, [(1, 0 * n), (0, control), (-1, n)])
+        core = around(plant, d + control, [(1, 0 * n), (0, control), (-1, n)])
         inputs, outputs = (System.static(np.eye(k), plant.discrete) for k in (p, m))
         system = diagonal([outputs, effort, outputs]) @ core @ diagonal([inputs, sensor, inputs])
         efforts = u if effort.shape[0] == p else _numbered("effort", effort.shape[0])
@@ -292,46 +289,15 @@ class Problem:
         dt = timebase(G=G, w1=w1, w2=w2, w3=w3)
         plant, u, y = _read_plant(G, dt)
         m, p = plant.shape
-        given = {k: w for k, w in enumerate((w1, w2, w3), 1) if w is not None and not (is_listing(w) and not len(w))}  # type: ignore[arg-type]
+        given = {k: w for k, w in enumerate((w1, w2, w3), 1) if w is not None and not _is_empty(w)}
         weights = {k: read_weight(w, f"w{k}", dt, p if k == 2 else m, marginal=k == 1) for k, w in given.items()}
         if not weights:
             raise InvalidProblemError("mixed_sensitivity has nothing to minimize. Give at least one of w1, w2, w3.")
         z = tuple(name for k, weight in weights.items() for name in _numbered(f"z{k}", weight.shape[0]))
-        system, model = _tracking(plant, weights)
+        system, model = tracking(plant, weights)
         whole = system[np.r_[: len(z), -m:0], :]
         names = Names(_numbered("r", m), u, z, y)
         return assembled(Plant(whole, m, p), pattern, dt, names, delays, model, system[len(z) : -m, :])
-
-
-def _tracking(G: System, weights: dict[int, System]) -> tuple[System, InternalModel | None]:
-    """From (r, u) to the weighted signals, the plain y, u and e, and what is measured."""
-    (m, p), model = G.shape, _model_of(weights[1], time_scale(G)) if 1 in weights else None
-    r, control = selectors(m, p)
-    core, front = _around(G, control, [(1, 0 * r), (0, control), (-1, r)]), System.static(np.eye(m), G.discrete)
-    if model is not None:
-        front, weights = model.from_errors, weights | {1: model.on_wide(weights[1])}
-        if not weights[1].is_stable():
-            raise InvalidProblemError(
-                "Rounding blurs the poles of w1 on the boundary. Give it as a StateSpace that shows them."
-            )
-    # The model's states come last, and the rows are y, u, e and the wide signals.
-    wide = diagonal([System.static(np.eye(2 * m + p), G.discrete), front]) @ core[np.r_[: 2 * m + p, -m:0], :]
-    wide = wide.restricted(np.roll(np.arange(wide.order), -front.order))
-    rows = {1: np.arange(2 * m + p, wide.shape[0]), 2: np.arange(m, m + p), 3: np.arange(m)}
-    chosen = np.concatenate([*(rows[k] for k in weights), np.arange(3 * m + p)])
-    return diagonal([*weights.values(), System.static(np.eye(3 * m + p), G.discrete)]) @ wide[chosen, :], model
-
-
-def _model_of(weight: System, rate: float) -> InternalModel | None:
-    if not len(unstable_poles(weight)):
-        return None
-    poles = [unstable_poles(minimal(weight[:, [j]])).astype(complex) for j in range(weight.shape[1])]
-    if not 0 < sum(map(len, poles)) == len(unstable_poles(minimal(weight))):
-        raise InvalidProblemError(
-            "Each pole of w1 on the boundary must weigh one error, so that one channel of the controller can hold it. "
-            "Here one is hidden, or weighs only a sum of errors. Use a diagonal w1, or move that pole slightly inside."
-        )
-    return InternalModel.of(poles, rate, weight.discrete)
 
 
 @contextmanager
@@ -340,12 +306,13 @@ def explaining(problem: Problem) -> Iterator[None]:
     try:
         yield
     except NotStabilizableError as error:
-        poles = np.zeros(0) if problem.model is None else problem.model.Phi.poles
-        if not len(own := [mode for mode in error.fixed_modes if np.isclose(mode, poles, atol=1e-9).any()]):
+        if (model := problem.model) is None:
+            raise
+        if not (own := [mode for mode in error.fixed_modes if np.isclose(mode, model.Phi.poles, atol=1e-9).any()]):
             raise
         cause = (
             "the plant has fewer controls than such errors"
-            if len(np.unique(problem.model.owners)) > problem.ncon  # type: ignore[union-attr]
+            if len(np.unique(model.owners)) > problem.ncon
             else "the plant has a zero there, or the pattern gives some error no control of its own that acts on it"
         )
         raise NotStabilizableError(
@@ -390,11 +357,9 @@ def _read_plant(G: SystemLike, dt: Timebase) -> tuple[System, tuple[str, ...], t
     return without_hidden_modes(plant, "G"), u, y
 
 
-def _around(G: System, drive: Array, outputs: Sequence[tuple[int, Array]]) -> System:
-    """One copy of G, fed by ``drive @ inputs``. Each output is ``sign * (G's output) + direct @ inputs``."""
-    C = np.vstack([sign * G.C if sign else np.zeros((len(direct), G.order)) for sign, direct in outputs])
-    D = np.vstack([sign * G.D @ drive + direct if sign else direct for sign, direct in outputs])
-    return System(G.A, G.B @ drive, C, D, G.discrete)
+def _is_empty(weight: Any) -> bool:
+    """As MATLAB's ``[]``."""
+    return isinstance(weight, list | tuple | np.ndarray) and not np.array(weight, dtype=object).size
 
 
 def _numbered(base: str, count: int) -> tuple[str, ...]:

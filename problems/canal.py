@@ -36,17 +36,11 @@ designs = {
 rows = [[name, f"{d.norm:.4f}", f"{d.lower_bound:.4f}", len(d.stations), d.order] for name, d in designs.items()]
 save_text("canal.md", markdown(["pattern", "H-infinity norm", "lower bound", "stations", "order"], rows))
 
-# The closed loop of a design is weighted. For plain levels and flows, close the loop around the plant itself.
-times, plant = np.arange(0, 300, PERIOD), problem.G
-figure, axes = plt.subplot_mosaic("ab;cb", figsize=(10, 5), layout="constrained")
-for (name, design), dashes in zip(designs.items(), ("-", "--"), strict=True):
-    flows = ct.feedback(design.controller, plant)
-    for ax, loop in ((axes["a"], ct.feedback(plant * design.controller, np.eye(len(pools)))), (axes["c"], flows)):
-        for i, values in enumerate(ct.step_response(loop, times, input=1).outputs[:, 0]):
-            ax.step(times, values, dashes, where="post", color=f"C{i + 2}", label=f"pool {i + 1}, {name}")
+figure, axes = plt.subplot_mosaic("ab;cb", figsize=(11, 6), layout="constrained")
+for ax, outputs in ((axes["a"], "y"), (axes["c"], "u")):
+    normopt.plot.step(designs, 300, outputs=outputs, inputs="r[1]", time_unit="min", ax=ax)
 axes["a"].set(title="The set point of pool 2 rises by 1 m", ylabel="Level (m)")
-axes["c"].set(xlabel="Time (min)", ylabel="Inflow (1000 m$^3$/min)")
-axes["a"].legend(fontsize="small", ncols=2, loc="center right")
+axes["c"].set(title="", ylabel="Inflow (1000 m$^3$/min)")
 omega = np.geomspace(1e-4, np.pi / PERIOD, 400)
 normopt.plot.singular_values(designs, omega=omega, time_unit="min", ax=axes["b"]).set_title("The weighted loop")
 save_figure("canal.png", figure)

@@ -181,7 +181,8 @@ def _whole_problem_tree(problem: Problem) -> Tree:
 
 
 def _problem(tree: Tree) -> Problem:
-    names, dt, plain = Names(*(tuple(tree[key]) for key in "wuzy")), tree["dt"], tree.get("plain")  # type: ignore[arg-type]
+    w, u, z, y = (tuple(tree[key]) for key in "wuzy")
+    names, dt, plain = Names(w, u, z, y), tree["dt"], tree.get("plain")
     plant = Plant(_system(tree["P"], dt), len(names.y), len(names.u))
     model = InternalModel(_system(tree["model"], dt), np.array(tree["owners"], int)) if "model" in tree else None
     spare = plain and _system(tree["P"] | plain, dt)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ from normopt.lti.system import System
 # The H-infinity norm is accepted once no frequency exceeds it by this relative amount.
 PEAK_TOL = 1e-8
 _MOST_LEVELS = 30
+_NEAR_NYQUIST = 1e-2
 
 
 # A frequency response, as a function of the frequencies.
@@ -27,9 +29,17 @@ class Peak(NamedTuple):
     frequency: float
 
 
+def _with_same_gramians(system: System) -> System:
+    """In continuous time. A pole near z = -1 would become a huge one, but -A has the Gramians of A."""
+    form, poles = system.triangular, system.poles
+    if system.discrete and abs(poles + 1).min(initial=1) < min(_NEAR_NYQUIST, abs(poles - 1).min(initial=1)):
+        form = replace(form, A=-form.A)
+    return form.continuous()
+
+
 def gramians(system: System) -> tuple[Array, Array]:
     """Controllability and observability Gramians of ``system.triangular``."""
-    form = system.triangular.continuous()
+    form = _with_same_gramians(system)
     # Reversing the states makes the transpose upper triangular again.
     observability = lyapunov(form.A.T[::-1, ::-1], -(form.C.T @ form.C)[::-1, ::-1])[::-1, ::-1]
     return lyapunov(form.A, -form.B @ form.B.T), observability
@@ -38,7 +48,7 @@ def gramians(system: System) -> tuple[Array, Array]:
 def covariance(system: System) -> Array:
     """Covariance of the output under unit white noise. In continuous time the feedthrough is left out."""
     form = system.triangular
-    smooth = form.continuous()
+    smooth = _with_same_gramians(system)
     dynamic = form.C @ lyapunov(smooth.A, -smooth.B @ smooth.B.T) @ form.C.T
     return dynamic + system.D @ system.D.T if system.discrete else dynamic
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from normopt.lti.arrays import Array, or_one
 from normopt.lti.domain import from_half_plane, to_half_plane
-from normopt.lti.modes import Modes
+from normopt.lti.modes import Modes, exact_modes, unstable
 from normopt.lti.scaling import balance_system, probe_points, typical_gains
 from normopt.lti.system import System
 
@@ -99,3 +99,10 @@ def blurred_response(system: System, points: Array) -> tuple[Array, Array]:
     blur = 1 + 1e-15 * np.random.default_rng(0).standard_normal(system.A.shape)
     values, others = (replace(system, A=A).solved_at(points)[0] for A in (system.A, system.A * blur))
     return values, mismatches(others, values)
+
+
+def unstable_poles(system: System, decay: float = 0.0) -> Array:
+    """The poles that lack the margin `decay`, counting those that are on the boundary up to rounding."""
+    if system.is_stable(decay + 1e-3 * abs(system.schur.T).max(initial=0)):
+        return np.zeros(0)
+    return unstable(exact_modes(balance_system(system)[0].A, system.discrete), system.discrete, decay)

@@ -20,13 +20,12 @@ from normopt.convert import (
     read_system,
     timebase,
     to_control,
-    unstable_poles,
     without_hidden_modes,
 )
 from normopt.errors import InvalidProblemError, NotQuadraticallyInvariantError, SolverError, listed
 from normopt.lti.arrays import Array
 from normopt.lti.plant import Plant, fed_back
-from normopt.lti.realization import minimal
+from normopt.lti.realization import minimal, unstable_poles
 from normopt.lti.scaling import Units, balance_system
 from normopt.lti.system import System, placed
 from normopt.problem import Problem

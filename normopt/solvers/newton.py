@@ -81,7 +81,7 @@ class Newton:
 
     def _applied(self, x: Array) -> Array:
         dX, dt = self.split(x)
-        own = sum(cone.normal(dX) for cone in self.cones)[:, self.mask].ravel()  # type: ignore[index]
+        own = reduce(np.add, (cone.normal(dX) for cone in self.cones))[:, self.mask].ravel()
         return self._within(np.append(own + self.columns[: self.unknowns] @ dt, x @ self.columns))
 
     def _iterated(self, right: Array, error: float, x: Array, most: int) -> tuple[Array, bool]:

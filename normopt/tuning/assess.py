@@ -12,9 +12,10 @@ from normopt.budget import Budget, one_thread
 from normopt.controller.check import Check, Measured, closed
 from normopt.controller.filters import Filter
 from normopt.controller.given import admitted
-from normopt.convert import WeightLike, unstable_poles
+from normopt.convert import WeightLike
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, NormoptError, SolverError, guarded, listed
+from normopt.lti.realization import unstable_poles
 from normopt.lti.system import System
 from normopt.problem import Problem, on_wide
 from normopt.sparsity.delays import early_links

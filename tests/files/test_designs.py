@@ -11,7 +11,7 @@ import scipy.io
 import normopt
 from normopt import H2, L1, GainMask, Hinf, InvalidProblemError, Problem, SteadyState, StepEnvelope
 from normopt.files import containers, designs
-from tests.support import PAPER_G, PAPER_PATTERN, assert_sound, five, two_nodes
+from tests.support import PAPER_G, PAPER_PATTERN, assert_late_enough, assert_sound, five, two_nodes
 
 SAVED = Path(__file__).parent / "saved"
 both_formats = pytest.mark.parametrize("suffix", [".npz", ".mat"])
@@ -233,3 +233,14 @@ def test_a_design_of_format_2_opens_whole(suffix):
     assert [model.norm for model in design.models] == pytest.approx([2.3574154, 2.3548457])
     assert design.parameters["ki"][0, 0] == pytest.approx(0.031682293)
     assert (design.measured.check.decay, design.Q) == (0.02, None)
+
+
+def test_the_files_of_format_3_open():
+    late, held = (normopt.load_design(SAVED / f"design_v3{suffix}") for suffix in (".npz", ".mat"))
+    assert (late.norm, held.norm) == pytest.approx((0.51041572, 0.63700398))
+    assert_late_enough(late.controller, 1 - np.eye(2))
+    assert (late.problem.delays == 1 - np.eye(2)).all()
+    assert (abs(late.controller.poles() - 1) < 1e-12).sum() == 2
+    effort = ct.step_response(ct.feedback(held.controller, held.problem.G), np.linspace(0, 10, 5001)).outputs
+    assert held.constraints[0].value == pytest.approx(effort.max(), rel=1e-5)
+    assert held.measure(Hinf("y")) == pytest.approx(ct.linfnorm(ct.feedback(held.problem.G * held.controller))[0])

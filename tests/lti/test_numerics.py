@@ -10,6 +10,7 @@ from normopt.lti.plant import Plant
 from normopt.lti.polynomials import from_polynomials
 from normopt.lti.realization import minimal
 from normopt.lti.riccati import boundary_zeros, optimal_gain
+from normopt.lti.system import System
 from normopt.lti.truncation import balanced
 from tests.support import POINTS, arrays, at, both_domains, random_stable, s, seeds, slycot_norm
 
@@ -100,3 +101,10 @@ def test_truncation_keeps_its_error_bound_and_residualization_the_static_gain(di
     form = balanced(G)
     assert form.values[4] <= hinf_norm(G - form.truncated(4)).gain <= 2 * form.values[4:].sum()
     np.testing.assert_allclose(form.residualized(4).response(np.zeros(1)), G.response(np.zeros(1)), atol=1e-9)
+
+
+def test_the_h2_norm_beside_a_pole_at_the_nyquist_frequency():
+    poles, residues = np.array([-1 + 1e-10, 0.5, -0.3, 0.9]), np.array([1e-5, 1, -2, 0.5])
+    T = np.linalg.qr(np.random.default_rng(0).standard_normal((4, 4)))[0]
+    system = System(T.T @ np.diag(poles) @ T, T.T @ np.ones((4, 1)), residues[None] @ T, np.zeros((1, 1)), True)
+    assert h2_norm(system) == pytest.approx(np.sqrt(residues @ (1 / (1 - np.outer(poles, poles))) @ residues), rel=1e-6)
