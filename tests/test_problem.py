@@ -80,8 +80,8 @@ def test_a_problem_is_immutable_and_owns_its_data():
         (lambda: Problem.mixed_sensitivity(PAPER_G), "at least one"),
         (lambda: Problem.mixed_sensitivity(PAPER_G, w1=1 / (z - 0.5)), "time bases"),
         (lambda: Problem.mixed_sensitivity(PAPER_G, w2=np.eye(3)), "w2 must be scalar or have 2 inputs"),
-        (lambda: Problem.mixed_sensitivity(PAPER_G, w1=(s + 1) / s), "w1 has a pole at 0.*Move that pole"),
-        (lambda: Problem.mixed_sensitivity(1 / z, w1=1 / (z - 1)), "w1 has a pole at 1.*Move that pole"),
+        (lambda: Problem.mixed_sensitivity(PAPER_G, w3=(s + 1) / s), "w3 has a pole at 0.*Move that pole"),
+        (lambda: Problem.mixed_sensitivity(1 / z, w1=1 / (z - 2)), "w1 has a pole at 2.*Move that pole"),
         (lambda: Problem.disturbance_attenuation(PAPER_G, noise=1j), "complex"),
     ],
 )

@@ -12,7 +12,7 @@ from normopt.lti.system import System
 _SMALL_ORDER = 24
 # A shorter list stands for a system's poles once it represents every state's response to this relative error.
 COVERED = 1e-12
-# This error will do where it only counts squared, or times a gradient that is nearly zero.
+# This error will do where it only counts squared, or where a margin allows for it.
 ROUGHLY = 1e-7
 _SPIKE = 0.3
 _EDGE_DAMPINGS = np.array([0.3, 0.1, 0.03, 0.01])

@@ -147,25 +147,13 @@ class _Pairing:
         more = spread(fixed, max(len(Q.poles), 6) // 2, discrete, blur=0.1)
         self.longer = np.concatenate([Q.poles, np.tile(self.root_poles, 2) if self.ascends else more])
         self.in_time = anchor.term.norm == "h2" and not discrete  # whether the measure is dw, not the circle's
-        self.timed = np.concatenate(
-            [
-                Q.poles,
-                *(
-                    poles_for(own.rule.probe.points, own.multipliers, _TIME_POLES // len(duals.envelopes))
-                    for own in duals.envelopes
-                    if not discrete
-                ),
-            ]
-        )
-        moving = np.concatenate(
-            [
-                self.longer,
-                self.timed[len(Q.poles) :],
-                zeros,
-                np.zeros(max(spans, default=0)),
-                [-circle.scale] * self.in_time,
-            ]
-        )
+        timed = np.zeros(0, complex)
+        for own in () if discrete else duals.envelopes:
+            timed = np.append(
+                timed, poles_for(own.rule.probe.points, own.multipliers, _TIME_POLES // len(duals.envelopes))
+            )
+        self.timed, taps = np.append(Q.poles, timed), np.zeros(max(spans, default=0))
+        moving = np.concatenate([self.longer, timed, zeros, taps, [-circle.scale] * self.in_time])
         self.spanning = np.concatenate([moving, fixed])
         self.all_poles = np.concatenate([self.spanning, zeros])
         self.banded = any(part.term.band != WHOLE_AXIS for part in parts)

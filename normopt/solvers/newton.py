@@ -18,8 +18,8 @@ from normopt.solvers.samples import Cholesky, combine, gram_bytes, moments, scat
 # Up to this many unknowns the Schur complement is formed at once; beyond, only if conjugate gradients stall.
 DIRECT = 1200
 _MOST_STEPS = 1500
-# Forming and factoring it costs about as many steps as the square of the unknowns, times this.
-_STEPS_FOR_DIRECT = 1.5e-4
+# They count as stalled once a solve has cost this many factorizations.
+_PATIENCE = 2.0
 
 
 class Newton:
@@ -34,6 +34,9 @@ class Newton:
         self.bytes = (
             gram_bytes(frequencies, shape[0], int(mask.sum()), equations) + 16.0 * len(cones) * self.unknowns**2
         )
+        # In multiplications, with the overhead of small matrices counted as such.
+        step = 6e6 + frequencies * (4e5 + 100 * mask.size * max(mask.shape))
+        self.patience = int(_PATIENCE * self.unknowns**2 * (self.unknowns / 3 + 4 * frequencies) / step)
         self.direct = self.unknowns <= DIRECT or not frequencies
 
     def prepare(self) -> None:
@@ -68,7 +71,7 @@ class Newton:
                 right,
                 error,
                 guess,
-                min(int(_STEPS_FOR_DIRECT * self.unknowns**2), _MOST_STEPS) if affordable else _MOST_STEPS,
+                min(self.patience, _MOST_STEPS) if affordable else _MOST_STEPS,
             )
             if converged or not affordable:
                 return x

@@ -76,7 +76,9 @@ def solve(
             samples.closed_loop(combine(functions, X)) if X.any() else samples.T1, 2 * _SOLVE_SHARE * options.tol
         )
     E = samples.closed_loop(combine(functions, X))
-    bound = gradient_bound(problem, E, sample(spanning, grid.frequencies, discrete)[:, first:]) if bounded else NO_BOUND
+    bound = NO_BOUND
+    if bounded:
+        bound = gradient_bound(problem, E, sample(spanning, grid.frequencies, discrete)[:, first:], 10 * ROUGHLY)
     Q = Expansion(np.concatenate([*fixed, X]), poles, discrete)
     return Q, float(np.sqrt(samples.inner(E, E))), bound
 

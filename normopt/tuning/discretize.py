@@ -48,17 +48,17 @@ def sampled_design(design: Design, period: float, method: str) -> Design:
     )
 
 
+@np.errstate(over="ignore", invalid="ignore")  # an unstable plant may overflow within a long period
 def _attempt(design: Measured, period: float, method: str) -> tuple[Check, Measured] | None:
     try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            pairs = [(_problem(own.problem, period), _goal(own.goal, period)) for own in design.check.each]
-            filters = [_filter(part, design.check.problem.model, period, method) for part in design.filters]
+        pairs = [(_problem(own.problem, period), _goal(own.goal, period)) for own in design.check.each]
+        filters = [_filter(part, design.check.problem.model, period, method) for part in design.filters]
         model = pairs[0][0].model
         first, *others = ((problem.on(problem.plant.system, period, model), goal) for problem, goal in pairs)
         check = Check(*first, others=tuple(others))
         found = accepted(check, connected(filters, check.wide.plant), filters)
     except np.linalg.LinAlgError:
-        return None  # as when an unstable plant overflows
+        return None
     return None if found is None else (check, found)
 
 

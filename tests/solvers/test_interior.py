@@ -16,7 +16,7 @@ from tests.support import random_samples, seeds
 @pytest.mark.parametrize("direct", [True, False], ids=["Schur complement", "conjugate gradients"])
 def test_all_cones_together_agree_with_cvxpy(seed, direct, monkeypatch):
     monkeypatch.setattr(newton, "DIRECT", 1000 * direct)
-    monkeypatch.setattr(newton, "_STEPS_FOR_DIRECT", 100.0)
+    monkeypatch.setattr(newton, "_PATIENCE", 1e9)
     rng = np.random.default_rng(seed)
     (peaked, first, mask), (noisy, second, _) = (random_samples(rng, 6, 2, 4) for _ in range(2))
     rows, A = np.column_stack([rng.uniform(-0.1, 0.1, 5), rng.standard_normal((5, 12))]), rng.standard_normal((2, 6))

@@ -66,7 +66,7 @@ def test_without_the_schur_complement(rules, monkeypatch):
     problem, norm = nodes(True, 4), "h2" if rules else "hinf"
     direct = synthesize(problem, norm, constraints=rules)
     monkeypatch.setattr(newton, "DIRECT", 0)
-    monkeypatch.setattr(newton, "_STEPS_FOR_DIRECT", 100.0)
+    monkeypatch.setattr(newton, "_PATIENCE", 1e9)
     monkeypatch.setattr(newton, "Cholesky", None)
     design = synthesize(problem, norm, constraints=rules)
     assert_sound(design, norm)
