@@ -120,6 +120,8 @@ def test_with_delays_and_files(tmp_path):
     problem = tracking(COUPLED, None, weights("hinf"), True, delays=hops(2))
     design = synthesize(problem, "hinf", constraints=[StepEnvelope.peak([0, 4], 1.6, "u", "r")], tol=1e-2)
     assert_tracks(design, weights("hinf"), "hinf")
+    for draw in (normopt.plot.patterns, normopt.plot.stations, normopt.plot.singular_values, normopt.plot.convergence):
+        assert draw(design).figure.axes
     design.save(tmp_path / "design.mat")
     for loaded in (normopt.load_design(tmp_path / "design.mat"), pickle.loads(pickle.dumps(design))):
         assert str(loaded) == str(design)

@@ -71,7 +71,7 @@ def patterns(
     for panel, own, (label, network, steps, design) in zip(panels[-len(cases) :], plants, cases, strict=True):
         allowed, nearest = np.isfinite(steps), nearest_invariant(own, steps)
         used, missing = (
-            allowed if design is None else design.measured.K.wiring(),
+            allowed if design is None else design.measured.controller.wiring(),
             missing_links(np.isfinite(own), allowed),
         )
         cells = np.select([allowed & (nearest < steps), used, allowed, missing, np.isfinite(nearest)], [5, 1, 2, 3, 4])

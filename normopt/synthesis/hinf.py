@@ -115,7 +115,8 @@ class _Growth:
             if self.losses is not None and guide:
                 (at, losses), count = self.losses, max(math.ceil(_GUIDED * (size - len(poles))), 0)
                 choices = np.append(candidates, ladder(natural, discrete, 6, 3, 30))
-                guided = following(at, losses**2, choices, count + size, discrete)
+                # The first losses are followed broadly, and later ones where they are largest.
+                guided = following(at, abs(losses) ** min(k, 2), choices, count + size, discrete)
                 poles, wanted = np.append(poles, new := first_poles(guided, count)), guided[len(new) :]
             poles = spread(candidates, size, discrete, blur=0.1, start=poles)
             yield poles, wanted
