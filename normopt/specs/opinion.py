@@ -5,11 +5,13 @@ Both norms are first measured on the loop's Schur form, whose errors are relativ
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from normopt.basis.grid import quadrature
-from normopt.lti.arrays import largest_gains, size
-from normopt.lti.norms import Response, between, h2_norm, highest, hinf_norm, telling_frequencies
+from normopt.lti.arrays import Array, largest_gains, size
+from normopt.lti.norms import Peak, Response, between, h2_norm, highest, hinf_norm, telling_frequencies
 from normopt.lti.system import System
 
 # The first opinion stands if the second is this close, relatively.
@@ -19,6 +21,8 @@ _SETTLED = 1e-6
 # Past this order, only a few frequencies are compared unless they disagree.
 SMALL_LOOP = 80
 _FEW = 4
+# This change of a frequency changes nothing but the rounding.
+_NUDGE = 1e-12
 
 
 def h2_opinion(system: System, response: Response) -> float:
@@ -49,10 +53,23 @@ def hinf_opinion(system: System, response: Response, band: tuple[float, float]) 
         np.clip(np.append(probes, telling_frequencies(system.poles, system.discrete, per_decade=24)), *band)
     )
     scan = np.unique(np.concatenate([scan, between(scan)]))
+    steady = partial(_without_spikes, response)
+    peak = _searched(response, scan)
+    reproduced = largest_gains(steady(np.array([peak.frequency])))[0] >= peak.gain * (1 - _SETTLED)
+    return (peak if reproduced else _searched(steady, scan)).gain
+
+
+def _without_spikes(response: Response, frequencies: Array) -> Array:
+    """Under a very high gain, rounding can spoil a single solve. The median of three close ones passes over that."""
+    values = np.array([response(frequencies * (1 + k * _NUDGE)) for k in (-1, 0, 1)])
+    return np.median(values.real, axis=0) + 1j * np.median(values.imag, axis=0)
+
+
+def _searched(response: Response, scan: Array) -> Peak:
     gains = largest_gains(response(scan))
     padded = np.pad(gains, 1)
     tops = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains >= 0.9 * gains.max()))
-    return max(highest(response, scan[max(k - 1, 0) : k + 2]).gain for k in tops[np.argsort(-gains[tops])][:12])
+    return max(highest(response, scan[max(k - 1, 0) : k + 2]) for k in tops[np.argsort(-gains[tops])][:12])
 
 
 def _noise(system: System) -> float:

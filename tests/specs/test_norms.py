@@ -8,7 +8,9 @@ import pytest
 
 import normopt
 from normopt import H2, L1, GainMask, Hinf, Laguerre, Problem, synthesize
+from normopt.lti.system import System
 from normopt.solvers import generic
+from normopt.specs.opinion import hinf_opinion
 from problems.plants import chain
 from tests.support import assert_admissible, both_domains, five, s, slycot_norm, z
 
@@ -205,3 +207,13 @@ def test_a_plain_design_imports_neither_cvxpy_nor_needs_slycot():
         "print(design.status, 'cvxpy' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["optimal", "False"]
+
+
+def test_a_spike_of_rounding_in_the_second_opinion_is_no_peak():
+    first, true = (System(-np.eye(1), np.eye(1), gain * np.eye(1), np.zeros((1, 1)), False) for gain in (1.0, 1.01))
+
+    def second(frequencies):
+        return true.response(frequencies) * np.where(frequencies == 0.1, 3, 1)[:, None, None]
+
+    assert second(np.array([0.1])).real > 2.9
+    assert hinf_opinion(first, second, (0.1, np.inf)) == pytest.approx(1.01 / np.hypot(1, 0.1), rel=1e-9)
