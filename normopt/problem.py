@@ -163,7 +163,8 @@ class Problem:
 
     @property
     def P(self) -> ct.StateSpace:
-        names, system = self.weighted.names, self.weighted._on_errors().system
+        weighted = self.weighted
+        names, system = weighted.names, weighted._on_errors().system
         return to_control(system, self.dt, distinct(names.w + names.u), distinct(names.z + names.y))
 
     @property

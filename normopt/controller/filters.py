@@ -40,6 +40,11 @@ class Filter:
     def lags(self) -> Array:
         return np.zeros(len(self.measurements), dtype=int) if self.delays is None else self.delays
 
+    @property
+    def input_lags(self) -> Array:
+        """The lags of all its inputs: no control is late."""
+        return np.pad(self.lags, (0, self.system.shape[1] - len(self.lags)))
+
     def readings(self, names: Sequence[str]) -> list[str]:
         """Its measurements by name, each with any delay."""
         return [names[j] + f" ({lag} late)" * bool(lag) for j, lag in zip(self.measurements, self.lags, strict=True)]
@@ -47,7 +52,7 @@ class Filter:
     def delaying(self) -> System:
         """From its inputs as they arise to its inputs as they arrive."""
         count = self.system.shape[1]
-        return delay_lines(np.arange(count), np.pad(self.lags, (0, count - len(self.lags))), count)
+        return delay_lines(np.arange(count), self.input_lags, count)
 
     def inputs(self, nmeas: int) -> Array:
         """Where its inputs stand in the stack (y, u)."""
@@ -86,7 +91,7 @@ def stacked(filters: Sequence[Filter], p: int, m: int, discrete: bool) -> System
     if not any(part.lags.any() for part in filters):
         return placed([(part.system, part.controls, part.inputs(m)) for part in filters], (p, m + p), discrete)
     sources = np.concatenate([part.inputs(m) for part in filters])
-    lags = np.concatenate([np.pad(part.lags, (0, len(part.upstream) + len(part.controls))) for part in filters])
+    lags = np.concatenate([part.input_lags for part in filters])
     own = np.split(np.arange(len(lags)), np.cumsum([part.system.shape[1] for part in filters])[:-1])
     parts = [(part.system, part.controls, inputs) for part, inputs in zip(filters, own, strict=True)]
     return placed(parts, (p, len(lags)), discrete) @ delay_lines(sources, lags, m + p)

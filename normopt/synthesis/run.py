@@ -84,9 +84,8 @@ def synthesize(
     objective, constraints = read_objective(norm), read_constraints(constraints)
     problem = as_specified(problem, [objective, *constraints])
     name = "h2" if is_lone_h2(objective, constraints) else "hinf"
-    goal = read_goal(
-        problem, objective, constraints, DEFAULT_TOL[name] if tol is None else positive_number(tol, "tol", below=1)
-    )
+    gap = DEFAULT_TOL[name] if tol is None else positive_number(tol, "tol", below=1)
+    goal = read_goal(problem, objective, constraints, gap)
     if dcf is not None or sparsity == "equality":
         require_no_model(problem, 'dcf= and sparsity="equality"')
     if sparsity not in ("eliminate", "equality"):
@@ -95,7 +94,7 @@ def synthesize(
         raise InvalidProblemError('Specifications need sparsity="eliminate", which has the same optimum.')
     budget = read_budget(time_limit, memory_limit, [problem])
     basis = None if basis is None else read_basis(problem, basis, budget)
-    options = read_options(problem, DEFAULT_TOL[name] if tol is None else tol, basis, solver, budget)
+    options = read_options(problem, gap, basis, solver, budget)
     options = replace(options, max_speed=read_speed(max_speed, problem.dt))
     with working(budget, progress, single_thread=problem.pattern.sum() <= _THREADED_LINKS[name]), explaining(problem):
         return convex_design(problem, goal, options, tol, basis, dcf, sparsity == "equality")
