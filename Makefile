@@ -1,16 +1,23 @@
-# Every target sets up what it needs in .venv.
+# Every target sets up what it needs in .venv, and test-minimum in .venv-minimum.
 PYTHON ?= python3
 BIN := .venv/bin
+MINIMUM := .venv-minimum
 
 WORKED := demo textbook sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal column_patterns column_pid beam_orders latency
 
-.PHONY: demo test lint results bench stress clean
+# The tests that run at the oldest versions that pyproject.toml allows.
+QUICK := tests/files tests/plot tests/sweeps tests/test_problem.py tests/synthesis/test_program.py
+
+.PHONY: demo test test-minimum lint results bench stress clean
 
 demo: .venv/.runtime
 	$(BIN)/python problems/demo.py
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q
+
+test-minimum: $(MINIMUM)/.installed
+	$(MINIMUM)/bin/python -m pytest -q --disable-warnings -k "not dask and not pandas" $(QUICK)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -28,9 +35,10 @@ bench: .venv/.runtime
 stress: .venv/.runtime
 	$(BIN)/python -m problems.benchmarks.stress
 	$(BIN)/python -m problems.benchmarks.break_bounds
+	$(BIN)/python -m problems.benchmarks.feasible
 
 clean:
-	rm -rf .venv build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv $(MINIMUM) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -42,3 +50,10 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@ .venv/.runtime
+
+$(MINIMUM)/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(MINIMUM)
+	$(MINIMUM)/bin/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+		print(*(line.replace('>=', '==') for line in project['dependencies']), sep='\n')" > $(MINIMUM)/requirements.txt
+	$(MINIMUM)/bin/python -m pip install --quiet --prefer-binary --requirement $(MINIMUM)/requirements.txt pytest psutil slycot
+	touch $@

@@ -17,6 +17,7 @@ from normopt.errors import (
 from normopt.files.designs import load_design
 from normopt.files.plants import load_plant
 from normopt.files.problems import load_problem
+from normopt.given.assess import assess
 from normopt.paper.decoupled import decoupled_dcf
 from normopt.paper.factorization import DCF, dcf, feedback_map
 from normopt.paper.parametrization import SparseYoula, SparsityEquation, model_matching, sparse_youla
@@ -31,14 +32,14 @@ from normopt.paper.structure import (
 from normopt.problem import Problem
 from normopt.sparsity.patterns import block_pattern
 from normopt.specs.envelopes import SteadyState, StepEnvelope
+from normopt.specs.impulse_envelope import ImpulseEnvelope
 from normopt.specs.norms import H2, L1, GainMask, Hinf
 from normopt.sweeps.run import sweep
 from normopt.sweeps.table import Sweep
 from normopt.synthesis.run import synthesize
-from normopt.tuning.assess import assess
-from normopt.tuning.forms import PID, FixedOrder, Tunable
 from normopt.tuning.run import tune
 from normopt.tuning.stabilize import stabilize
+from normopt.tuning.structures.forms import PID, FixedOrder, Tunable
 
 if TYPE_CHECKING:
     from normopt.synthesis.program import Program
@@ -55,6 +56,7 @@ __all__ = [
     "FixedOrder",
     "GainMask",
     "Hinf",
+    "ImpulseEnvelope",
     "InfeasibleError",
     "InvalidProblemError",
     "Laguerre",

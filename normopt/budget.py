@@ -1,4 +1,4 @@
-"""What one call may spend: time, memory and threads. Also its progress bar."""
+"""The limits on the time, memory and threads of one call, and its progress bar."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from threadpoolctl import ThreadpoolController
 from normopt.errors import InvalidProblemError
 
 MEMORY_LIMIT = 4e9
-# Times the square of its order, what a plant takes on the way to a design.
+# Designing for a plant with n states takes about this many bytes times n squared.
 PLANT_BYTES = 400.0
-# Seconds of work after which a bar appears unasked.
-_PATIENCE = 2.0
-_BARS_WELCOME = ContextVar("bars_welcome", default=True)
+# A progress bar that was not asked for appears after this many seconds of work.
+_BAR_DELAY = 2.0
+_AUTOMATIC_BARS = ContextVar("automatic_bars", default=True)
 
 
 class OutOfTime(Exception):
@@ -34,81 +34,96 @@ class TooLargeError(InvalidProblemError):
 
 @dataclass
 class Budget:
+    """The seconds and bytes that one call may use, and the progress bar that it reports to."""
+
     seconds: float | None = None
     memory: float = MEMORY_LIMIT
     bar: Any = None
     started: float = field(default_factory=time.monotonic)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process, perhaps on another machine, gets the deadline by the wall clock, and no bar."""
-        left = self.remaining()
-        return _until, (None if left is None else time.time() + left, self.memory)
+        """Pickle the deadline by the wall clock, which a process on another machine shares. The bar is left out."""
+        seconds_left = self.remaining()
+        deadline = None if seconds_left is None else time.time() + seconds_left
+        return _from_deadline, (deadline, self.memory)
 
     def tick(self) -> None:
-        """Called from every long loop."""
+        """Advance the bar, and raise `OutOfTime` if the time limit has passed. Every long loop calls this."""
         if self.bar is not None:
             self.bar.update()
         if self.seconds is not None and time.monotonic() - self.started > self.seconds:
             raise OutOfTime
 
     def remaining(self) -> float | None:
-        return None if self.seconds is None else max(self.seconds - (time.monotonic() - self.started), 1e-3)
+        """Return the seconds that are left, but at least a millisecond. None means that there is no limit."""
+        if self.seconds is None:
+            return None
+        return max(self.seconds - (time.monotonic() - self.started), 1e-3)
 
-    def reserve(self, size: float, what: str) -> None:
+    def reserve(self, size: float, what: str, advice: str = "Use a smaller basis or plant") -> None:
         """Refuse a step of `size` bytes before anything is allocated."""
         if size > self.memory:
             raise TooLargeError(
                 f"{what} would need about {size / 1e9:.3g} GB, more than the limit of {self.memory / 1e9:.3g} GB. "
-                "Use a smaller basis or plant, or raise memory_limit (in bytes)."
+                f"{advice}, or raise memory_limit (in bytes)."
             )
 
     def report(self, text: str) -> None:
+        """Show this text beside the progress bar."""
         if self.bar is not None:
             self.bar.set_postfix_str(text, refresh=False)
 
 
-def _until(deadline: float | None, memory: float) -> Budget:
+def _from_deadline(deadline: float | None, memory: float) -> Budget:
     return Budget(None if deadline is None else deadline - time.time(), memory)
 
 
 @contextmanager
 def progress_bar(progress: bool | None, **options: Any) -> Iterator[Any]:
-    """A tqdm bar, or None. With `progress=None` it shows on a terminal or in a notebook, once the work is long."""
-    watched = "ipykernel" in sys.modules or bool(getattr(sys.stderr, "isatty", bool)())
-    if not (watched and _BARS_WELCOME.get() if progress is None else progress):
+    """Provide a tqdm bar, or None if none is to be shown.
+
+    With `progress=None`, the bar appears on a terminal or in a notebook once the work has taken a while.
+    """
+    interactive = "ipykernel" in sys.modules or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+    shown = (interactive and _AUTOMATIC_BARS.get()) if progress is None else progress
+    if not shown:
         yield None
         return
     from tqdm import tqdm
 
-    with tqdm(delay=0 if progress else _PATIENCE, leave=bool(progress), **options) as bar:
+    with tqdm(delay=0 if progress else _BAR_DELAY, leave=bool(progress), **options) as bar:
         yield bar
 
 
 @contextmanager
 def no_bars() -> Iterator[None]:
-    """Inside, no bar appears unasked: a sweep has its own."""
-    token = _BARS_WELCOME.set(False)
+    """Suppress the bars that were not asked for. A sweep does this, because it shows one bar for all its designs."""
+    token = _AUTOMATIC_BARS.set(False)
     try:
         yield
     finally:
-        _BARS_WELCOME.reset(token)
+        _AUTOMATIC_BARS.reset(token)
 
 
 @cache
-def _pools() -> ThreadpoolController:
+def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
 class _OneThread:
-    """The limit holds for the whole process, so the first caller sets it and the last one lifts it."""
+    """A context that limits BLAS to one thread.
+
+    The limit holds for the whole process, so the first caller sets it and the last one lifts it.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._callers = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._callers = 0
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._callers:
-                self._limit = _pools().limit(limits=1, user_api="blas")
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
             self._callers += 1
 
     def __exit__(self, *_: object) -> None:
@@ -122,13 +137,13 @@ _ONE_THREAD = _OneThread()
 
 
 def one_thread(wanted: bool = True) -> Any:
-    """A context in which BLAS runs on one thread: on small matrices its threads cost more than they do."""
+    """Return a context in which BLAS runs on one thread. On small matrices, more threads only slow it down."""
     return _ONE_THREAD if wanted else nullcontext()
 
 
 @contextmanager
 def working(budget: Budget, progress: bool | None, single_thread: bool) -> Iterator[None]:
-    """The setting of one design: its bar, and its threads."""
+    """Set up the progress bar and the thread limit for one design."""
     with (
         progress_bar(progress, desc="normopt", bar_format="{desc}: {elapsed}{postfix}") as budget.bar,
         one_thread(single_thread),

@@ -1,4 +1,4 @@
-"""The public name of `normopt.paper.decoupled`."""
+"""This module is the public name of `normopt.paper.decoupled`."""
 
 from normopt.paper.decoupled import column_factors, decoupled_dcf, decoupled_Q0, row_factors, shared_poles
 

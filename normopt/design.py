@@ -14,16 +14,17 @@ from normopt.basis.families import Basis
 from normopt.basis.functions import Expansion
 from normopt.bounds.bound import Bound, sum_bound
 from normopt.budget import one_thread
-from normopt.controller.check import Measured, closed
-from normopt.controller.stations import joined_groups
+from normopt.controller.check import Case, CheckedController
 from normopt.convert import FilePath, positive_number, read_speed, to_control, whole_number
-from normopt.errors import guarded, listed
+from normopt.errors import InvalidProblemError, guarded, listed
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF
-from normopt.problem import Problem, distinct
-from normopt.specs.goal import Goal
-from normopt.specs.norms import ObjectiveLike, read_objective
-from normopt.specs.specification import Limits, Margin, Specification, Term
+from normopt.problem import Problem, with_default_signals, with_signals
+from normopt.signals import distinct
+from normopt.specs.constraints.rule import Margin
+from normopt.specs.norms import ObjectiveLike, read_objective, with_named_signals
+from normopt.specs.specification import Specification
+from normopt.specs.terms.term import Term
 
 
 class Step(NamedTuple):
@@ -71,7 +72,7 @@ class Design:
     lower_bound : float
         No stabilizing controller with this pattern, of any order, does better.
     gap : float
-        ``1 - lower_bound / norm``.
+        ``1 - lower_bound / norm``; or 0 if the norm is zero to rounding.
     status : {"optimal", "suboptimal"}
         Whether ``gap <= tol``. `message` says why not.
     stations : tuple of Station
@@ -82,16 +83,16 @@ class Design:
     parameters : dict
         The tuned values of a `PID` or `Tunable`, in the user's units. Otherwise empty.
     constraints : tuple of (name, value, limit, margin)
-        Each constraint at its tightest point, measured on `closed_loop`.
+        Each constraint at its tightest point. With several plants, each is measured on the one that is worst for it.
     history : tuple of (basis_size, norm, lower_bound)
         From `tune`, the first is the order of each better controller.
     problem : Problem
-        Of several, the one on which the objective is worst. `closed_loop` and `constraints` are that one's too.
+        Of several, the one on which the objective is worst. `closed_loop` is that one's too.
     models : tuple of Design
         One for each problem.
     """
 
-    measured: Measured
+    measured: CheckedController
     lower_bound: float
     tol: float
     history: tuple[Step, ...]
@@ -103,25 +104,25 @@ class Design:
     model_bounds: tuple[float, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {part.name: getattr(self, part.name) for part in fields(self)}  # a StateSpace does not pickle
+        return {station.name: getattr(self, station.name) for station in fields(self)}  # a StateSpace does not pickle
 
     @property
-    def goal(self) -> Goal:
-        return self.measured.worst.check.goal
+    def goal(self) -> Specification:
+        return self.measured.check.cases[self.measured.worst].goal
 
     @property
     def problem(self) -> Problem:
-        return self.measured.worst.check.problem
+        return self.measured.check.cases[self.measured.worst].problem
 
     @cached_property
     def models(self) -> tuple[Design, ...]:
-        pairs = zip(self.measured.models, self.model_bounds, strict=True)
+        if not self.measured.check.has_several_plants:
+            return (self,)
         remark = "It was designed for several plants, and the bound is this one's own."
-        own = (
-            Design(model, min(bound, model.value), self.tol, (), remark, parameters=self.parameters)
-            for model, bound in pairs
+        return tuple(
+            Design(self.measured.on_plant(k), min(bound, value), self.tol, (), remark, parameters=self.parameters)
+            for k, (bound, value) in enumerate(zip(self.model_bounds, self.measured.values, strict=True))
         )
-        return tuple(own) or (self,)
 
     @property
     def norm(self) -> float:
@@ -129,36 +130,33 @@ class Design:
 
     @property
     def gap(self) -> float:
-        return 1 - self.lower_bound / self.norm if self.norm else 0.0
+        gap = 1 - self.lower_bound / self.norm if self.norm else 0.0
+        return 0.0 if gap > self.tol and self.measured.vanishes else gap
 
     @property
     def status(self) -> str:
-        admissible = not isinstance(self.goal, Specification) or self.goal.binding
-        return "optimal" if self.gap <= self.tol and admissible else "suboptimal"
+        return "optimal" if self.gap <= self.tol and self.goal.binding else "suboptimal"
 
     @cached_property
     def message(self) -> str:
         relation = "within" if self.gap <= self.tol else "above"
         gap = f"The gap of {self.gap:.2g} is {relation} the tolerance of {self.tol:g}."
-        rules = self.goal.constraints if isinstance(self.goal, Specification) else ()
-        breaches = (
-            rule.breach(self.measured.loop, self.tol, self.problem.dt) for rule in rules if isinstance(rule, Limits)
-        )
-        return " ".join(filter(None, [gap, self.remarks, *breaches, *self._joined()]))
+        return " ".join(filter(None, [gap, self.remarks, *self._remarks_on_constraints(), *self._joined()]))
+
+    def _remarks_on_constraints(self) -> Iterator[str]:
+        for k, (case, loop, _) in enumerate(self.measured.on_each_plant()):
+            for rule in case.goal.constraints:
+                if remark := rule.remark(loop, self.tol, self.problem.dt):
+                    yield f"On plant {k}: {remark}" if self.measured.check.has_several_plants else remark
 
     def _joined(self) -> Iterator[str]:
-        for group in joined_groups(self.measured.filters, self.problem.model):
-            if len(group) > 1:
-                poles = [pole for part in group if part.shared for pole in part.system.poles]
-                controls = sorted({k for part in group for k in part.controls})
-                yield (
-                    f"The sites of {listed(self.problem.names.u[k] for k in controls)} stay one station, because they "
-                    + (
-                        f"share the controller's unstable poles at {listed(poles)}."
-                        if poles
-                        else "share the poles of w1."
-                    )
-                )
+        for group in self.measured.groups:
+            if len(group) == 1:
+                continue
+            controls = [self.problem.names.u[k] for k in sorted({k for site in group for k in site.controls})]
+            poles = [pole for site in group if site.shared for pole in site.system.poles]
+            shared = f"the controller's unstable poles at {listed(poles)}" if poles else "the poles of w1"
+            yield f"The sites of {listed(controls)} stay one station, because they share {shared}."
 
     @property
     def order(self) -> int:
@@ -167,7 +165,15 @@ class Design:
 
     @cached_property
     def constraints(self) -> tuple[Margin, ...]:
-        return self.goal.margins(self.measured.loop, self.measured.second)
+        return tuple(margin for _, margin in self._tightest)
+
+    @cached_property
+    def _tightest(self) -> list[tuple[int, Margin]]:
+        """For each constraint, the index of the plant on which its margin is least, and that margin."""
+        by_plant = [
+            [rule.margin(loop) for rule in case.goal.constraints] for case, loop, _ in self.measured.on_each_plant()
+        ]
+        return [min(enumerate(margins), key=lambda pair: pair[1].margin) for margins in zip(*by_plant, strict=True)]
 
     @cached_property
     def controller(self) -> ct.StateSpace:
@@ -175,17 +181,8 @@ class Design:
 
     @cached_property
     def closed_loop(self) -> ct.StateSpace:
-        names = self.problem.weighted.names
-        return to_control(self.measured.loop[: len(names.z), :], self.problem.dt, names.w, names.z)
-
-    @cached_property
-    def shown(self) -> Design:
-        """On its worst plant, with any plain signals in the loop."""
-        if self.problem.spare is None:
-            return self
-        own = self.measured.worst
-        check = replace(own.check, problem=self.problem.shown)
-        return replace(self, measured=replace(own, check=check, loop=closed(check.wide.plant, own.K)), model_bounds=())
+        names = with_default_signals(self.problem).names
+        return to_control(self.measured.loop[: len(names.z), : len(names.w)], self.problem.dt, names.w, names.z)
 
     @cached_property
     def Q(self) -> ct.StateSpace | None:
@@ -196,49 +193,70 @@ class Design:
 
     @cached_property
     def stations(self) -> tuple[Station, ...]:
-        names, found = self.problem.names, []
+        names = self.problem.names
         signals = distinct(names.y + names.u)
-        for part in self.measured.stations:
-            inputs, outputs = [signals[k] for k in part.inputs(len(names.y))], [names.u[k] for k in part.controls]
-            indices = (tuple(map(int, group)) for group in (part.controls, part.measurements, part.upstream))
-            controls, measurements, upstream = indices
-            system = to_control(part.system, self.problem.dt, inputs, outputs)
-            found.append(Station(controls, measurements, upstream, system, tuple(map(int, part.lags))))
-        return tuple(found)
+        stations = []
+        for station in self.measured.stations:
+            inputs = [signals[k] for k in station.inputs(len(names.y))]
+            outputs = [names.u[k] for k in station.controls]
+            system = to_control(station.system, self.problem.dt, inputs, outputs)
+            controls, measurements, upstream, lags = (
+                tuple(map(int, indices))
+                for indices in (station.controls, station.measurements, station.upstream, station.lags)
+            )
+            stations.append(Station(controls, measurements, upstream, system, lags))
+        return tuple(stations)
 
     def __repr__(self) -> str:
         return f"<Design: {self.goal.label} {self.norm:.6g}, {self.status}, gap {self.gap:.1e}, order {self.order}>"
 
     def __str__(self) -> str:
-        names, filters = self.problem.names, self.measured.stations
+        names = self.problem.names
+        filters = self.measured.stations
         lines = [
             f"{self.goal.label} {self.norm:.6g}, lower bound {self.lower_bound:.6g}: {self.status}",
             self.message,
-            *(
-                f"  {rule.name}: {rule.value:.6g} against {rule.limit:.6g}, margin {rule.margin:.2g}"
-                for rule in self.constraints
-            ),
-            *(f"  on plant {k}: {model.value:.6g}" for k, model in enumerate(self.measured.models)),
+            *self._constraint_lines(),
+            *self._plant_lines(),
             f"Controller of order {self.order} in {len(filters)} station{'' if len(filters) == 1 else 's'}",
         ]
-        for part in filters[:10]:
-            reads = part.readings(names.y) + [names.u[k] for k in part.upstream]
+        for station in filters[:10]:
+            reads = station.readings(names.y) + [names.u[k] for k in station.upstream]
             lines.append(
-                f"  {listed(names.u[k] for k in part.controls)}: order {part.system.order}, reads {listed(reads)}"
+                f"  {listed(names.u[k] for k in station.controls)}: order {station.system.order}, reads {listed(reads)}"
             )
-        lines += [f"  and {len(filters) - 10} more"] * (len(filters) > 10)
+        if len(filters) > 10:
+            lines.append(f"  and {len(filters) - 10} more")
         for name, value in self.parameters.items():
             shown = np.array2string(np.asarray(value), prefix=f"{name} = ", formatter={"float": "{:.6g}".format})
             lines += [f"{name} = {shown}"]
         return "\n".join(lines)
 
+    def _constraint_lines(self) -> Iterator[str]:
+        for k, rule in self._tightest:
+            line = f"  {rule.name}: {rule.value:.6g} against {rule.limit:.6g}, margin {rule.margin:.2g}"
+            yield f"{line}, on plant {k}" if self.measured.check.has_several_plants else line
+
+    def _plant_lines(self) -> Iterator[str]:
+        if self.measured.check.has_several_plants:
+            for k, value in enumerate(self.measured.values):
+                yield f"  on plant {k}: {value:.6g}"
+
     @guarded
     def measure(self, objective: ObjectiveLike) -> float:
-        """Any norm of this closed loop, such as "hinf" or ``H2(outputs="u")``."""
-        found = self.shown.measured
-        return float(
-            sum(term.measure(found.loop, found.second) for term in read_objective(objective).tied(self.shown.problem))
-        )
+        """Any norm of the closed loop, such as "hinf" or ``H2(outputs="u")``. With several plants, its worst value."""
+        objective = read_objective(objective)
+        problems = [with_named_signals(case.problem, objective.parts) for case in self.measured.check.cases]
+        measured = _on_problems(self.measured, problems)
+        if measured is None:
+            raise InvalidProblemError(
+                f"{objective!r} cannot be measured: a disturbance of the controls excites a pole of w1 that the "
+                "controller leaves to the plant. Assess the controller on a problem whose w1 is stable."
+            )
+        values = []
+        for case, loop, _ in measured.on_each_plant():
+            values.append(sum(term.measure(loop) for term in objective.tied(case.problem)))
+        return float(max(values))
 
     def save(self, path: FilePath) -> None:
         """Write the whole design to a ``.npz`` file, or to a ``.mat`` file for MATLAB. `load_design` reads both.
@@ -254,7 +272,9 @@ class Design:
         """The design that runs every `period`, checked on the plant under a zero-order hold.
 
         Each station is sampled on its own, so the pattern stays, and none passes its own output straight back. The
-        norm and its bound are those of the sampled problem. A constraint that sampling breaks has a negative margin.
+        norm and its bound are those of the sampled problem, which leaves out aliasing and the ripple between samples.
+        A constraint that sampling breaks has a negative margin, and the message says if `decay` or `max_speed` is no
+        longer met. The gains of a `PID` become those of the sampled controller.
 
         Parameters
         ----------
@@ -266,7 +286,7 @@ class Design:
         InvalidProblemError
             If the sampled loop is unstable. The message names a period that works.
         """
-        from normopt.tuning.discretize import sampled_design  # that module builds on this one
+        from normopt.given.discretize import sampled_design  # that module builds on this one
 
         with one_thread(self.order < 500):
             return sampled_design(self, positive_number(period, "period", below=np.inf), method)
@@ -292,12 +312,34 @@ class Design:
         SolverError
             If no controller of that order and speed passed the check, or met `tol`. It names any constraint in the way.
         """
-        from normopt.tuning.reduce import reduced_design  # that module builds on this one
+        from normopt.given.reduce import reduced_design  # that module builds on this one
 
         order = None if order is None else whole_number(order, "order", least=0)
         cap = min(read_speed(max_speed, self.problem.dt), self.measured.check.max_speed)
         with one_thread(self.order < 500):
             return reduced_design(self, order, None if tol is None else positive_number(tol, "tol"), cap)
+
+
+def _on_problems(measured: CheckedController, problems: Sequence[Problem]) -> CheckedController | None:
+    """The same controller on its own problems with other signals in use. None if an input then excites a weight."""
+    before = measured.check.cases
+    if all(problem is case.problem for problem, case in zip(problems, before, strict=True)):
+        return measured
+    cases = tuple(Case(problem, case.goal) for problem, case in zip(problems, before, strict=True))
+    loops = tuple(case.loop(measured.K) for case in cases)
+    if any(loop.system.order > old.system.order for loop, old in zip(loops, measured.loops, strict=True)):
+        return None
+    return replace(measured, check=replace(measured.check, cases=cases), loops=loops)
+
+
+def with_all_signals(design: Design) -> Design:
+    """The design on its worst plant, with every signal in the loop that leaves it stable."""
+    measured = design.measured.on_plant(design.measured.worst)
+    nz, nw = design.problem.signals.complete.plant.loop_shape
+    widest = _on_problems(measured, [with_signals(design.problem, range(nz), range(nw))])
+    if widest is None:
+        widest = _on_problems(measured, [with_signals(design.problem, range(nz), range(design.problem.plant.nw))])
+    return replace(design, measured=widest or measured, model_bounds=())
 
 
 def free_bound(terms: Sequence[Term], designs: Sequence[Design | None]) -> Bound:

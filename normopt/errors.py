@@ -14,7 +14,7 @@ _Result = TypeVar("_Result")
 
 
 class NormoptError(Exception):
-    """Base class of every error that normopt raises on purpose."""
+    """The base class of every error that normopt raises on purpose."""
 
 
 class InvalidProblemError(NormoptError, ValueError):
@@ -29,14 +29,16 @@ class NotQuadraticallyInvariantError(NormoptError):
     superset : ndarray of bool
         The smallest QI pattern that contains the given one.
     delays : ndarray
-        The longest QI delays that exceed none of the given ones: infinite outside `superset`. In continuous time
-        they are zero within it.
+        The longest QI delays that exceed none of the given ones. They are infinite outside `superset`. In continuous
+        time they are zero within it.
     """
 
     def __init__(self, message: str, superset: ArrayLike = (), delays: ArrayLike | None = None) -> None:
         super().__init__(message)
         self.superset: NDArray[np.bool_] = np.array(superset, dtype=bool)
-        self.delays: NDArray[Any] = np.array(np.where(self.superset, 0, np.inf) if delays is None else delays, float)
+        if delays is None:
+            delays = np.where(self.superset, 0, np.inf)
+        self.delays: NDArray[Any] = np.array(delays, float)
 
 
 class NotStabilizableError(NormoptError):
@@ -61,16 +63,19 @@ class InfeasibleError(NormoptError):
     constraints : tuple of str
         The constraints in conflict.
     proven : bool
-        True if no controller of any order can do it; False if none was found in the bases that were tried.
+        True if it is proven that no controller can succeed, either of any order or of the form that the message
+        names. False if the search only failed to find one.
     lower_bound : float or None
-        The proven least value of a norm whose bound lies below it.
+        If a norm is constrained to less than it can be, this is the proven lower bound on that norm.
     """
 
     def __init__(
         self, message: str, constraints: Iterable[str] = (), proven: bool = False, lower_bound: float | None = None
     ) -> None:
         super().__init__(message)
-        self.constraints, self.proven, self.lower_bound = tuple(constraints), proven, lower_bound
+        self.constraints = tuple(constraints)
+        self.proven = proven
+        self.lower_bound = lower_bound
 
 
 class SolverError(NormoptError):
@@ -94,12 +99,15 @@ def guarded(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 
 
 def listed(items: Iterable[object], most: int = 8) -> str:
-    """Join items for a message, with numbers at six digits and a long tail cut off."""
-    words = [_spelled(item) for item in items]
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+    """Join items for a message. Numbers get six digits, and the items after the first `most` are only counted."""
+    words = [_as_word(item) for item in items]
+    text = ", ".join(words[:most])
+    if len(words) > most:
+        text += f" and {len(words) - most} more"
+    return text
 
 
-def _spelled(item: object) -> str:
+def _as_word(item: object) -> str:
     if isinstance(item, float | complex):
         return f"{item:.6g}" if item.imag else f"{item.real + 0.0:.6g}"
     return str(item)

@@ -10,7 +10,8 @@ ROOT = Path(__file__).parents[1]
 SOURCES = sorted(path for path in (ROOT / "normopt").rglob("*.py") if path != ROOT / "normopt/__init__.py")
 every_module = pytest.mark.parametrize("path", SOURCES, ids=lambda path: str(path.relative_to(ROOT / "normopt")))
 
-TABLE = (ROOT / "docs/code-map.md").read_text(encoding="utf-8").split("\n\n")[2]
+PARAGRAPHS = (ROOT / "docs/code-map.md").read_text(encoding="utf-8").split("\n\n")
+TABLE = next(paragraph for paragraph in PARAGRAPHS if paragraph.startswith("| Place in"))
 DEPTH = {name: row for row, line in enumerate(TABLE.splitlines()) for name in re.findall(r"`(\w+)", line.split("|")[1])}
 # Places that stand above these others, or beside them, and yet must know nothing of them.
 STRANGERS = {

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from normopt.basis.functions import sample
-from normopt.basis.grid import Grid, quadrature
+from normopt.basis.grid import Grid, Phase
 from normopt.lti.arrays import Array
 from normopt.lti.domain import from_half_plane
 
@@ -27,8 +27,14 @@ class Circle:
         return poles if self.discrete else from_half_plane(poles / self.scale, True)
 
     def grid(self, *pole_lists: Array) -> Grid:
-        frequencies, weights = quadrature(self._mapped(np.concatenate(pole_lists)), True)
-        return Grid(self.scale * frequencies, weights)
+        return self.phase(np.concatenate(pole_lists)).grid()
+
+    def judging_grid(self, *pole_lists: Array) -> Grid:
+        """As exact as `grid`, and fine enough for the modulus of such functions."""
+        return self.phase(np.concatenate(pole_lists)).bridged().grid()
+
+    def phase(self, poles: Array) -> Phase:
+        return Phase.of(self._mapped(poles), True, self.scale)
 
     def functions(self, poles: Array, frequencies: Array) -> Array:
         return sample(self._mapped(poles), frequencies / self.scale, True)

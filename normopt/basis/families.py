@@ -125,16 +125,20 @@ def stable_poles(basis: Basis, discrete: bool) -> Array:
     if isinstance(basis, FIR) and not discrete:
         raise InvalidProblemError("An FIR basis needs a discrete-time plant. Use Laguerre(pole, terms) or Ritz(poles).")
     poles = basis.poles.astype(complex)
-    if len(bad := np.unique(poles[margins(poles, discrete) <= 0])):
+    bad = np.unique(poles[margins(poles, discrete) <= 0])
+    if len(bad):
         region = "inside the unit circle" if discrete else "in the open left half-plane"
         raise InvalidProblemError(f"The basis pole {listed(bad)} is not stable. Every pole must lie {region}.")
     return poles
 
 
 def with_taps(basis: Basis, taps: int) -> Basis:
-    """The basis with its zero poles first, and with enough of them that so many taps are functions of their own."""
+    """Return the basis with its zero poles first, and with enough of them that its first functions are these taps."""
     poles = basis.poles
     if len(poles) >= taps - 1 and not poles[: max(taps - 1, 0)].any():
         return basis
     others = poles[poles != 0]
-    return Ritz(np.append(np.zeros(max(taps - 1, len(poles) - len(others))), others)) if len(others) else FIR(taps)
+    if not len(others):
+        return FIR(taps)
+    zeros = np.zeros(max(taps - 1, len(poles) - len(others)))
+    return Ritz(np.append(zeros, others))

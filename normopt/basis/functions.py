@@ -34,15 +34,20 @@ def _section(pole: complex, discrete: bool) -> tuple[Array, Array, Array, float]
 
 def cascade(poles: Array, discrete: bool) -> tuple[Array, Array]:
     """(A, b) for which ``(x I - A)^-1 b`` lists the functions after the constant."""
-    A, b = np.zeros((len(poles), len(poles))), np.zeros(len(poles))
-    c, d, start = np.zeros(len(poles)), 1.0, 0
+    n = len(poles)
+    A, b, c, d = np.zeros((n, n)), np.zeros(n), np.zeros(n), 1.0
+    start = 0
     for pole in poles[poles.imag >= 0]:
-        own_A, own_b, own_c, own_d = _section(complex(pole), discrete)
-        own = slice(start, start + len(own_b))
-        A[own], b[own] = np.outer(own_b, c), own_b * d
-        A[own, own] = own_A
-        c, d, start = own_d * c, own_d * d, own.stop
-        c[own] = own_c
+        A_k, b_k, c_k, d_k = _section(complex(pole), discrete)
+        states = slice(start, start + len(b_k))
+        # The output (c, d) of the sections so far drives section k, whose output then takes its place.
+        A[states] = np.outer(b_k, c)
+        A[states, states] = A_k
+        b[states] = b_k * d
+        c = d_k * c
+        c[states] = c_k
+        d = d_k * d
+        start = states.stop
     return A, b
 
 
@@ -52,16 +57,20 @@ def sample(poles: Array, frequencies: Array, discrete: bool) -> Array:
     values[:, 0] = 1
     x = boundary_points(frequencies, discrete)
     finite = np.isfinite(x)
-    x, pole = x[finite, None], poles[poles.imag >= 0].astype(complex)
-    pair, p, r = pole.imag > 0, pole.real, abs(pole)
+    x = x[finite, None]
+    pole = poles[poles.imag >= 0].astype(complex)
+    pair = pole.imag > 0
+    p, r = pole.real, abs(pole)
     denominator = (x - pole) * np.where(pair, x - pole.conj(), 1)
     if discrete:
         mirror = (1 - pole.conj() * x) * np.where(pair, 1 - pole * x, 1)
         gain = np.sqrt((1 - r) * (1 + r) * np.where(pair, 1 + r**2, 1))
-        first, second = x - 2 * p / (1 + r**2), abs(1 - pole) * abs(1 + pole) / (1 + r**2)
+        first = x - 2 * p / (1 + r**2)
+        second = abs(1 - pole) * abs(1 + pole) / (1 + r**2)
     else:
         mirror = (x + pole.conj()) * np.where(pair, x + pole, 1)
-        gain, first, second = np.sqrt(-p * np.where(pair, 4, 2)), x, r
+        gain = np.sqrt(-p * np.where(pair, 4, 2))
+        first, second = x, r
     entering = np.ones_like(denominator)
     entering[:, 1:] = np.cumprod(mirror / denominator, axis=1)[:, :-1]
     entering *= gain / denominator

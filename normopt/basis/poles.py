@@ -45,16 +45,18 @@ def spread(candidates: Array, count: int, discrete: bool, blur: float, start: Ar
 
 
 def cover(system: System, error: float = COVERED) -> Array:
-    """A pole list whose functions represent the system's response: its own poles, or a far shorter list.
+    """Return a pole list whose functions represent the system's response: all its poles, or a far shorter list.
 
     What a list leaves out is its all-pass function, mirrored and evaluated at A. For the whole spectrum that is zero
     (Cayley and Hamilton); for a large network it falls to rounding long before.
     """
     if system.order <= _SMALL_ORDER:
         return system.poles
-    A, eye = system.schur.T, np.eye(system.order)
+    A = system.schur.T
+    eye = np.eye(system.order)
     probes = np.random.default_rng(0).standard_normal((system.order, 2)).astype(complex)
-    goal, poles = error * size(probes), spread(system.poles, system.order * 3 // 4, system.discrete, blur=0.1)
+    goal = error * size(probes)
+    poles = spread(system.poles, system.order * 3 // 4, system.discrete, blur=0.1)
     for k, pole in enumerate(poles):
         mirror = eye - pole.conjugate() * A if system.discrete else A + pole.conjugate() * eye
         probes = np.linalg.solve(mirror if pole.imag else mirror.real, A @ probes - pole * probes)
@@ -71,14 +73,16 @@ def ladder(poles: Array, discrete: bool, per_decade: float, below: float, above:
 
 
 def following(frequencies: Array, masses: Array, candidates: Array, count: int, discrete: bool) -> Array:
-    """So many poles (one more to finish a pair), whose grid crowds where these masses lie.
+    """Choose `count` poles (one more to finish a pair) whose grid crowds where these masses lie.
 
     A pole adds its Poisson kernel to the density of the grid. Each is the one that makes the masses likeliest.
     """
     upper = np.unique(candidates[candidates.imag >= 0].astype(complex))
-    points, finite = to_half_plane(upper, discrete)[:, None], np.isfinite(frequencies)
+    points = to_half_plane(upper, discrete)[:, None]
+    finite = np.isfinite(frequencies)
     kernels = np.mean([-points.real / abs(points - sign * frequencies[finite]) ** 2 for sign in (1j, -1j)], axis=0)
-    sizes, density = 1 + (upper.imag > 0), np.zeros(finite.sum())
+    sizes = np.where(upper.imag > 0, 2, 1)
+    density = np.zeros(finite.sum())
     chosen: list[complex] = []
     while len(chosen) < count:
         mixed = (density + sizes[:, None] * kernels) / (len(chosen) + sizes[:, None])
@@ -89,7 +93,7 @@ def following(frequencies: Array, masses: Array, candidates: Array, count: int, 
 
 
 def first_poles(poles: Array, count: int) -> Array:
-    """So many, or one more to finish a pair."""
+    """Return the first `count` poles, or one more to finish a pair."""
     return poles[: count + int(np.sign(poles[:count].imag).sum())]
 
 
@@ -105,5 +109,7 @@ def under_spike(frequencies: Array, masses: Array, discrete: bool) -> Array:
     if masses[k] < _SPIKE or len(frequencies) < 3:
         return np.zeros(0, complex)
     widths = np.gradient(frequencies)[k] / np.array([2, 6])
-    poles = -widths + (1j * frequencies[k] if k else 0j)
-    return from_half_plane(np.stack([poles, poles.conj()], axis=1).ravel() if k else poles, discrete)
+    if k == 0:
+        return from_half_plane(-widths + 0j, discrete)
+    poles = -widths + 1j * frequencies[k]
+    return from_half_plane(np.stack([poles, poles.conj()], axis=1).ravel(), discrete)

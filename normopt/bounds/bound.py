@@ -6,13 +6,14 @@ import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from normopt.errors import InfeasibleError
-from normopt.specs.specification import Cap, Term
+from normopt.specs.constraints.norm_bound import NormBound
+from normopt.specs.terms.term import Term
 
 # Every bound is lowered by this much, relatively, to stay below the optimum in spite of rounding.
 _SAFETY = 1e-10
+# A level is refused only if it lies this far below a bound, relatively: more than the error of a measured norm.
+_CLEARLY = 1e-6
 
 
 class Bound(NamedTuple):
@@ -30,19 +31,13 @@ NO_BOUND = Bound(0.0, "")
 
 
 def sum_bound(terms: Sequence[Term], least: Sequence[float]) -> Bound:
-    """For a sum of norms, from a bound on each alone; for an L1 norm, from one on the peak gain.
-
-    The L1 norm of r rows is at least their peak gain over sqrt(r).
-    """
-    value = sum(
-        term.factor * own / (np.sqrt(term.channel.height) if term.norm == "l1" else 1)
-        for term, own in zip(terms, least, strict=True)
-    )
+    """For a sum of norms, from a bound on the `bounding_norm` of each alone."""
+    value = sum(term.least(bound) for term, bound in zip(terms, least, strict=True))
     return Bound(value, "the optimum with no constraints")
 
 
 def final_bound(bounds: Sequence[Bound], value: float, slack: float) -> Bound:
-    """`best_bound` for a design that is handed out. A bound that its controller refutes is never dropped in silence."""
+    """Return `best_bound` for a design that is handed out, and warn of every bound that its controller refutes."""
     for bound in {bound for bound in bounds if not bound.value <= value * (1 + slack)}:
         warnings.warn(
             f"A lower bound was dropped: {bound.value:.8g}, from {bound.proof}, is above the norm {value:.8g} of a "
@@ -55,14 +50,14 @@ def final_bound(bounds: Sequence[Bound], value: float, slack: float) -> Bound:
 
 
 def best_bound(bounds: Iterable[Bound], value: float, slack: float) -> Bound:
-    """The best bound that is consistent with a controller of this value, which may beat one by the share `slack`."""
+    """Return the best bound that is consistent with a controller of this value, which may beat one by `slack`."""
     best = max([NO_BOUND, *(bound for bound in bounds if bound.value <= value * (1 + slack))])
     return best._replace(value=min(value, best.value * (1 - _SAFETY)))
 
 
-def refuse_below(rule: Cap, least: float) -> None:
-    """Raise if a cap lies below a bound on its own norms."""
-    if least > rule.level:
+def refuse_below(rule: NormBound, least: float) -> None:
+    """Raise if a constraint's level lies below `least`, which is a lower bound on its sum of norms."""
+    if least > rule.level * (1 + _CLEARLY):
         raise InfeasibleError(
             f"No controller with this pattern, of any order, can meet {rule.name}: that norm is at least "
             f"{least:.6g}, even with no other constraint. Raise the bound, or allow more links.",

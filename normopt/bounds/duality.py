@@ -2,7 +2,8 @@
 
 If Psi is orthogonal to ``T2 Q T3`` for every admissible Q, then ``Re <Psi, E>`` is the same for every closed loop
 E, and is at most the peak of E times the integral of Psi's nuclear norm. Any guess becomes such a Psi once its
-component along the closed loops is removed, so a poor guess gives a poor bound, never a false one.
+component along the closed loops is removed, so a poor guess gives a poor bound, never a false one. What rounding
+leaves of that component is measured, and counts against the bound.
 """
 
 from __future__ import annotations
@@ -21,13 +22,16 @@ from normopt.solvers.samples import combine, moments
 
 
 def smoothed(dual: Array, on_grid: Array, elsewhere: Array) -> Array:
-    """A two-sided rational function with the leading moments of the solver's dual, sampled elsewhere."""
+    """Return a two-sided rational function that has the leading moments of the solver's dual.
+
+    `on_grid` holds the basis functions at the dual's frequencies, and `elsewhere` at those of the result.
+    """
     stable = combine(elsewhere, moments(on_grid, dual))
     return stable + combine(elsewhere[:, 1:].conj(), moments(on_grid[:, 1:].conj(), dual))
 
 
 def annihilator(guess: Array, projection: LeastSquares, spanning: Array) -> Array:
-    """The guess made orthogonal to every admissible ``T2 Q T3``.
+    """Make the guess orthogonal to every admissible ``T2 Q T3``.
 
     The projection removes most of what is in the way. `spanning` holds the poles of what is left, which then goes
     exactly, through the pseudo-inverses of T2 and T3.
@@ -44,7 +48,8 @@ def _ratio(gains: Array, masses: Array) -> float:
     The nuclear norm is not rational, so its quadrature is not exact. The even and the odd points each make a rule
     of half the resolution; the bound takes the least of the three ratios.
     """
-    return min(float(gains[part].sum() / or_one(masses[part].sum())) for part in (np.s_[:], np.s_[::2], np.s_[1::2]))
+    rules = np.s_[:], np.s_[::2], np.s_[1::2]
+    return min(float(gains[points].sum() / or_one(masses[points].sum())) for points in rules)
 
 
 def dual_bound(
@@ -58,27 +63,38 @@ def dual_bound(
     enough: float,
     budget: Budget,
 ) -> tuple[Bound, Grid]:
-    """From the `dual` at these frequencies, smoothed with the poles of Q and, unless that is `enough`, with `more`.
+    """Bound the optimum by the solver's `dual` at these frequencies, and say how much of the gap arises at each.
 
-    The second result says how much of the gap arises at each frequency.
+    The dual is smoothed with the poles of Q. If that bound is not `enough`, it is smoothed with `more` poles as well.
     `zeros` represents the inverses of ``T2* T2`` and ``T3 T3*``.
     """
     longer = np.concatenate([Q.poles, more])
     moving = np.concatenate([longer, zeros])
     spanning = np.concatenate([moving, matching.poles])
     # Exact for the pairing of Psi, which has poles on both sides, with T2 Q T3 for Q in `spanning`.
-    grid = circle.grid(longer, spanning, matching.poles)
-    at, samples = grid.frequencies, matching.sampled(*grid, budget)
+    grid = circle.judging_grid(longer, spanning, matching.poles)
+    at = grid.frequencies
+    samples = matching.sampled(*grid, budget)
     E = samples.closed_loop(Q.response(at))
-    projection, best = matching.squares(samples, circle.functions(moving, at), budget), -np.inf
+    projection = matching.squares(samples, circle.functions(moving, at), budget)
+    functions = circle.functions(spanning, at)
+    best = -np.inf
     losses = np.zeros(len(at))
     for poles in (Q.poles, longer):
         guess = smoothed(dual, circle.functions(poles, frequencies), circle.functions(poles, at))
-        Psi = annihilator(guess, projection, circle.functions(spanning, at))
+        Psi = annihilator(guess, projection, functions)
+        leak = projection.steepness(samples.pulled_back(Psi), functions)
+        if not np.isfinite(leak):
+            break
         gains = grid.weights * np.einsum("fij,fij->f", Psi.conj(), E).real
         masses = grid.weights * np.linalg.svd(Psi, compute_uv=False).sum(axis=1)
-        if (ratio := _ratio(gains, masses)) > best:
-            best, losses = ratio, (masses * largest_gains(E) - gains) / or_one(masses.sum())
+        # Another loop F can differ in ``<Psi, F>`` by the leak times ``||E|| + ||F||``. The weights sum to one.
+        safe_gains = gains - grid.weights * leak * np.sqrt(samples.inner(E, E))
+        safe_masses = masses + grid.weights * leak * np.sqrt(min(E.shape[1:]))
+        ratio = _ratio(safe_gains, safe_masses)
+        if ratio > best:
+            best = ratio
+            losses = (masses * largest_gains(E) - gains) / or_one(masses.sum())
         if best >= enough:
             break
     return Bound(max(best, 0.0), "the solver's dual"), Grid(at, losses)

@@ -10,12 +10,12 @@ from normopt.solvers.h2 import LeastSquares
 
 
 def gradient_bound(problem: LeastSquares, E: Array, spanning: Array, error: float = 0.0) -> Bound:
-    """For the closed loop E, given functions that span the stable part g of its gradient within the mask.
+    """Bound the H2 optimum from the closed loop E. `spanning` spans g, the stable part of its gradient in the mask.
+
 
     ``||E + T2 Q T3||^2 = ||E||^2 + 2 <g, Q> + ||T2 Q T3||^2``, and completing the square at each frequency
     leaves at least ``||E||^2 - ||a* g b*||^2``. `error` is the relative one with which the grid holds g.
     """
     samples = problem.samples
-    whitened = problem.whitening.forward(problem.slope(samples.pulled_back(E), spanning))
-    least = samples.inner(E, E) - (1 + error) * samples.inner(whitened, whitened)
+    least = samples.inner(E, E) - (1 + error) * problem.steepness(samples.pulled_back(E), spanning) ** 2
     return Bound(float(np.sqrt(max(least, 0))), "the gradient at the solution")

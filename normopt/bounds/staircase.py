@@ -9,15 +9,17 @@ from __future__ import annotations
 import numpy as np
 
 from normopt.basis.functions import functions_of
+from normopt.lti.analysis.simulation import step
 from normopt.lti.arrays import Array
-from normopt.lti.simulation import step
 
 
 def poles_for(times: Array, multipliers: Array, count: int) -> Array:
-    """Laguerre functions that span the times at which the multipliers act."""
+    """Return the poles of Laguerre functions that span the times at which the multipliers act."""
     sizes = abs(multipliers).max(axis=(1, 2))
     last = times[sizes >= 1e-3 * sizes.max()].max()
-    return np.full(count if last else 0, -1.2 * count / (last or 1.0), dtype=complex)
+    if not last:
+        return np.zeros(0, complex)
+    return np.full(count, -1.2 * count / last, dtype=complex)
 
 
 def staircase(times: Array, multipliers: Array, poles: Array) -> tuple[Array, float]:

@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from normopt.controller.filters import Filter, connected
-from normopt.controller.stations import as_stations
+from normopt.controller.rounding import cancelled_h2_norm, is_zero_to_rounding
+from normopt.controller.stations import as_controller, as_stations, joined_groups
 from normopt.lti.arrays import Array
 from normopt.lti.domain import to_half_plane
+from normopt.lti.models.taps import latency
 from normopt.lti.plant import Plant, loop_inverse
 from normopt.lti.system import System
-from normopt.lti.taps import latency
-from normopt.problem import Problem
-from normopt.specs.goal import Goal
-from normopt.specs.opinion import SMALL_LOOP
+from normopt.paper.network import Network
+from normopt.problem import Problem, Wide, widened
+from normopt.specs.constraints.poles import Decay, MaxSpeed, PoleBound
+from normopt.specs.cross_check import SMALL_LOOP
+from normopt.specs.loops import ClosedLoop
 from normopt.specs.specification import Specification
 
 # A feedthrough counts as cancelled when it is this small beside the terms that make it up.
@@ -26,8 +28,172 @@ CANCELLED = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
-    """A controller in the user's units, the stable closed loop that it gives, and the goal's value for it.
+class Case:
+    """One plant of a set, with the goal as it reads on that plant."""
+
+    problem: Problem
+    goal: Specification
+
+    @cached_property
+    def _wide(self) -> Wide:
+        return widened(self.problem)
+
+    @property
+    def plant(self) -> Plant:
+        """The plant on the signals that a controller's filters read. `pattern` and `lags` are on those too."""
+        return self._wide.plant
+
+    @property
+    def pattern(self) -> Array:
+        return self._wide.pattern
+
+    @property
+    def lags(self) -> Array:
+        return self._wide.lags
+
+    @property
+    def network(self) -> Network:
+        """G on those signals. The problem's own measurements would hide a pole at a zero of its internal model."""
+        problem = self.problem
+        measurements = tuple(problem.names.y[j] for j in problem.model.sources)
+        return Network(self.plant.G, problem.dt, problem.names.u, measurements)
+
+    def loop(self, K: System) -> ClosedLoop:
+        """Its cross-check is the response of the plant and of the controller, each computed on its own."""
+        plant = self.plant
+        system = closed(plant, K)
+        return ClosedLoop(system, K, partial(_separately, plant, K, system))
+
+    def value(self, loop: ClosedLoop, limit: float = np.inf) -> float:
+        value = self.goal.measure(loop, limit)
+        if np.isinf(value) and loop.cross_check is not None and self.goal.plain_norm == "h2":
+            return cancelled_h2_norm(self.plant, loop.system, loop.cross_check)
+        return value
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    """What is asked of a controller on a set of plants. A single problem is the smallest such set.
+
+    All cases have the same controls, measurements and links, so the first can speak for them.
+    """
+
+    cases: tuple[Case, ...]
+    pole_bounds: tuple[PoleBound, ...] = ()
+
+    @staticmethod
+    def of(problem: Problem, goal: Specification) -> Check:
+        return Check((Case(problem, goal),))
+
+    @staticmethod
+    def of_norm(problem: Problem, norm: str) -> Check:
+        return Check.of(problem, Specification.of_norm(norm, problem.plant.loop_shape))
+
+    @property
+    def problem(self) -> Problem:
+        return self.cases[0].problem
+
+    @property
+    def goal(self) -> Specification:
+        return self.cases[0].goal
+
+    @property
+    def plant(self) -> Plant:
+        return self.cases[0].plant
+
+    @property
+    def pattern(self) -> Array:
+        return self.cases[0].pattern
+
+    @property
+    def lags(self) -> Array:
+        return self.cases[0].lags
+
+    @property
+    def has_several_plants(self) -> bool:
+        return len(self.cases) > 1
+
+    @property
+    def loop_bounds(self) -> list[PoleBound]:
+        return [bound for bound in self.pole_bounds if not bound.on_controller]
+
+    @property
+    def controller_bounds(self) -> list[PoleBound]:
+        return [bound for bound in self.pole_bounds if bound.on_controller]
+
+    @property
+    def decay(self) -> float:
+        return max((bound.limit for bound in self.pole_bounds if isinstance(bound, Decay)), default=0.0)
+
+    @property
+    def max_speed(self) -> float:
+        return min((bound.limit for bound in self.pole_bounds if isinstance(bound, MaxSpeed)), default=np.inf)
+
+    def with_decay(self, decay: float) -> Check:
+        """In place of any earlier one. Zero asks for nothing but stability."""
+        others = tuple(bound for bound in self.pole_bounds if not isinstance(bound, Decay))
+        return replace(self, pole_bounds=(*others, Decay(decay)) if decay else others)
+
+    def with_max_speed(self, max_speed: float) -> Check:
+        """In place of any earlier one. Infinity is no bound."""
+        others = tuple(bound for bound in self.pole_bounds if not isinstance(bound, MaxSpeed))
+        return replace(self, pole_bounds=(*others, MaxSpeed(max_speed)) if np.isfinite(max_speed) else others)
+
+    def with_goals(self, change: Callable[[Specification], Specification]) -> Check:
+        return replace(self, cases=tuple(Case(case.problem, change(case.goal)) for case in self.cases))
+
+    def measured(self, filters: Sequence[Filter], limit: float = np.inf) -> CheckedController | None:
+        """Connect the filters and close each loop. None unless all are well posed, stable and acceptable to the goal.
+
+        Above `limit` a value may be too low. The cross-check waits for `passed` on a large loop, and in a trial
+        against constraints.
+        """
+        is_trial = np.isfinite(limit) and bool(self.goal.constraints)
+        loops, values, confirmed = [], [], True
+        try:
+            K = connected(filters, self.plant)
+            for case in self.cases:
+                loop = case.loop(K)
+                if not (loop.is_stable() and _all_hold(self.loop_bounds, loop)):
+                    return None
+                is_quick = is_trial or loop.system.order > SMALL_LOOP
+                value = case.value(loop.without_cross_check() if is_quick else loop, limit)
+                if not np.isfinite(value):
+                    return None
+                loops.append(loop)
+                values.append(value)
+                confirmed = confirmed and not is_quick
+        except np.linalg.LinAlgError:
+            return None
+        return CheckedController(self, tuple(filters), K, tuple(loops), tuple(values), confirmed)
+
+    def passed(self, design: CheckedController | None) -> CheckedController | None:
+        """The rest of the check: wiring, delays, speed, the stability of each filter, and the cross-check."""
+        if design is None or (design.K.wiring() & ~self.pattern).any():
+            return None
+        lags = self.lags
+        if lags.any() and (latency(design.K, lags.max()) < lags).any():
+            return None
+        if not all(station.shared or station.system.is_stable() for station in design.filters):
+            return None
+        if not all(bound.holds(design.with_whole_controller, 0.0, strict=True) for bound in self.controller_bounds):
+            return None
+        if design.confirmed:
+            return design
+        try:
+            values = tuple(case.value(loop) for case, loop in zip(self.cases, design.loops, strict=True))
+        except np.linalg.LinAlgError:
+            return None
+        return replace(design, values=values, confirmed=True) if np.isfinite(values).all() else None
+
+
+def _all_hold(bounds: Sequence[PoleBound], loop: ClosedLoop) -> bool:
+    return all(bound.holds(loop, 0.0, strict=True) for bound in bounds)
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedController:
+    """A controller in the user's units, with its stable closed loop and the goal's value in each case of the check.
 
     K and the filters read the wide signals of any internal model.
     """
@@ -35,108 +201,74 @@ class Measured:
     check: Check
     filters: tuple[Filter, ...]
     K: System
-    loop: System
-    value: float
-    models: tuple[Measured, ...] = ()  # on several plants: each one's own, of which the rest is the worst's
-    confirmed: bool = False  # whether the value has had its second opinion
+    loops: tuple[ClosedLoop, ...]
+    values: tuple[float, ...]
+    confirmed: bool = False  # whether the values have had their cross-check
+
+    @property
+    def value(self) -> float:
+        return max(self.values)
+
+    @property
+    def worst(self) -> int:
+        """The index of the case with the largest value."""
+        return self.values.index(self.value)
+
+    @property
+    def loop(self) -> System:
+        """That of the worst case."""
+        return self.loops[self.worst].system
+
+    def on_each_plant(self) -> list[tuple[Case, ClosedLoop, float]]:
+        return list(zip(self.check.cases, self.loops, self.values, strict=True))
+
+    def on_plant(self, k: int) -> CheckedController:
+        """The same controller, as if that case were the only one."""
+        check = replace(self.check, cases=(self.check.cases[k],))
+        return replace(self, check=check, loops=(self.loops[k],), values=(self.values[k],))
 
     @property
     def speed(self) -> float:
-        """The size of the controller's fastest pole."""
+        """The size of the fastest pole of K. Those of an internal model cannot be moved, and do not count."""
         return float(abs(self.K.poles).max(initial=0))
+
+    @cached_property
+    def vanishes(self) -> bool:
+        """Whether the value is a norm that is zero to rounding. No controller does better then."""
+        return all(
+            case.goal.plain_norm and is_zero_to_rounding(case.plant, loop.system, case.goal.plain_norm, value)
+            for case, loop, value in self.on_each_plant()
+        )
+
+    @property
+    def fixed_poles(self) -> Array:
+        """The poles of w1 that the controller holds. No reduction can move them."""
+        model = self.check.problem.model
+        return model.poles_of(np.setdiff1d(model.modelled, model.left_under(self.K)))
+
+    @property
+    def open_signals(self) -> Array:
+        """The signals that its filters may come to read without holding more such poles."""
+        return np.flatnonzero(self.check.problem.model.open_to(self.K))
+
+    @property
+    def groups(self) -> list[list[Filter]]:
+        """The filters that make up each station."""
+        return joined_groups(self.filters, self.check.problem.model)
 
     @property
     def stations(self) -> list[Filter]:
-        return as_stations(self.filters, self.check.wide.plant, self.check.problem.model)
+        return as_stations(self.filters, self.check.problem)
 
-    @property
+    @cached_property
     def controller(self) -> System:
         """As the user gets it: on the measurements, and with any internal model."""
-        model = self.check.problem.model
-        return self.K if model is None else self.K @ model.from_errors
+        return as_controller(self.filters, self.K, self.check.problem)
 
     @property
-    def worst(self) -> Measured:
-        """On the plant where the value is largest."""
-        return max(self.models, key=lambda model: model.value, default=self)
-
-    def second(self, frequencies: Array) -> Array:
-        """The loop's response, from the plant and the controller separately."""
-        return _separately(self.worst.check.wide.plant, self.K, self.loop, frequencies)
-
-
-@dataclass(frozen=True, eq=False)
-class Check:
-    """What is asked of a controller."""
-
-    problem: Problem
-    goal: Goal
-    max_speed: float = np.inf
-    decay: float = 0.0
-    others: tuple[tuple[Problem, Goal], ...] = ()  # further plants for the same controller
-
-    @cached_property
-    def wide(self) -> Problem:
-        return self.problem.wide
-
-    @cached_property
-    def each(self) -> tuple[Check, ...]:
-        """One check for each plant."""
-        pairs = ((self.problem, self.goal), *self.others)
-        return tuple(Check(*pair, self.max_speed, self.decay) for pair in pairs) if self.others else (self,)
-
-    def with_goals(self, change: Callable[[Goal], Goal]) -> Check:
-        return replace(
-            self, goal=change(self.goal), others=tuple((problem, change(goal)) for problem, goal in self.others)
-        )
-
-    def _worst(self, models: Iterable[Measured | None]) -> Measured | None:
-        found = tuple(filter(None, itertools.takewhile(bool, models)))
-        if len(found) < len(self.each):
-            return None
-        return replace(max(found, key=lambda model: model.value), check=self, models=found)
-
-    def measured(self, filters: Sequence[Filter], limit: float = np.inf) -> Measured | None:
-        """Connect the filters and close the loop. None unless that is well posed, stable and acceptable to the goal.
-
-        Above `limit` the value may be too low. The second opinion waits for `passed` on a large loop, and in a trial
-        against constraints.
-        """
-        if self.others:
-            return self._worst(check.measured(filters, limit) for check in self.each)
-        plant = self.wide.plant
-        try:
-            K = connected(filters, plant)
-            loop = closed(plant, K)
-            if not loop.is_stable(self.decay):
-                return None
-            trial = np.isfinite(limit) and isinstance(self.goal, Specification) and bool(self.goal.constraints)
-            now = loop.order <= SMALL_LOOP and not trial
-            value = self.goal.measure(loop, limit, partial(_separately, plant, K, loop) if now else None)
-        except np.linalg.LinAlgError:
-            return None
-        return Measured(self, tuple(filters), K, loop, value, confirmed=now) if np.isfinite(value) else None
-
-    def passed(self, design: Measured | None) -> Measured | None:
-        """The rest of the check: wiring, delays, speed, the stability of each filter, and the second opinion."""
-        if self.others and design is not None:
-            return self._worst(check.passed(model) for check, model in zip(self.each, design.models, strict=True))
-        if design is None or (design.K.wiring() & ~self.wide.pattern).any():
-            return None
-        lags = self.wide.lags
-        if lags.any() and (latency(design.K, lags.max()) < lags).any():
-            return None
-        if not all(part.shared or part.system.is_stable() for part in design.filters):
-            return None
-        if np.isfinite(self.max_speed) and design.speed > self.max_speed:
-            return None
-        if design.confirmed:
-            return design
-        try:
-            value = self.goal.measure(design.loop, np.inf, design.second)
-        except np.linalg.LinAlgError:
-            return None
-        return replace(design, value=value, confirmed=True) if np.isfinite(value) else None
+    def with_whole_controller(self) -> ClosedLoop:
+        """The first loop, for a bound on the controller as the user gets it."""
+        return replace(self.loops[0], controller=self.controller)
 
 
 def closed(plant: Plant, K: System) -> System:

@@ -13,12 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from normopt.lti.arrays import Array
-from normopt.lti.internal import InternalModel
+from normopt.lti.internal_model.model import InternalModel
+from normopt.lti.models.scaling import Units, state_scaling, time_scale, with_state_scaling
+from normopt.lti.models.taps import delay_lines
+from normopt.lti.optimal.riccati import stabilizing_gain
 from normopt.lti.plant import Plant, fed_back, with_injection
-from normopt.lti.riccati import stabilizing_gain
-from normopt.lti.scaling import Units, state_scaling, time_scale, with_state_scaling
 from normopt.lti.system import System, placed
-from normopt.lti.taps import delay_lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,8 @@ class Filter:
 
     def readings(self, names: Sequence[str]) -> list[str]:
         """Its measurements by name, each with any delay."""
-        return [names[j] + f" ({lag} late)" * bool(lag) for j, lag in zip(self.measurements, self.lags, strict=True)]
+        readings = zip(self.measurements, self.lags, strict=True)
+        return [f"{names[j]} ({lag} late)" if lag else names[j] for j, lag in readings]
 
     def delaying(self) -> System:
         """From its inputs as they arise to its inputs as they arrive."""
@@ -88,20 +89,22 @@ def stable_form(K: System) -> System:
 
 def stacked(filters: Sequence[Filter], p: int, m: int, discrete: bool) -> System:
     """All filters as one system from (y, u) to u. They share one delay line for each measurement."""
-    if not any(part.lags.any() for part in filters):
-        return placed([(part.system, part.controls, part.inputs(m)) for part in filters], (p, m + p), discrete)
-    sources = np.concatenate([part.inputs(m) for part in filters])
-    lags = np.concatenate([part.input_lags for part in filters])
-    own = np.split(np.arange(len(lags)), np.cumsum([part.system.shape[1] for part in filters])[:-1])
-    parts = [(part.system, part.controls, inputs) for part, inputs in zip(filters, own, strict=True)]
-    return placed(parts, (p, len(lags)), discrete) @ delay_lines(sources, lags, m + p)
+    if not any(station.lags.any() for station in filters):
+        return placed(
+            [(station.system, station.controls, station.inputs(m)) for station in filters], (p, m + p), discrete
+        )
+    sources = np.concatenate([station.inputs(m) for station in filters])
+    lags = np.concatenate([station.input_lags for station in filters])
+    taps = np.split(np.arange(len(lags)), np.cumsum([station.system.shape[1] for station in filters])[:-1])
+    blocks = [(station.system, station.controls, inputs) for station, inputs in zip(filters, taps, strict=True)]
+    return placed(blocks, (p, len(lags)), discrete) @ delay_lines(sources, lags, m + p)
 
 
 def line_states(filters: Sequence[Filter], m: int) -> int:
     """The states that `stacked` adds."""
     lengths = np.zeros(m, dtype=int)
-    for part in filters:
-        np.maximum.at(lengths, part.measurements, part.lags)
+    for station in filters:
+        np.maximum.at(lengths, station.measurements, station.lags)
     return int(lengths.sum())
 
 

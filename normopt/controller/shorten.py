@@ -14,16 +14,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from normopt.budget import Budget
-from normopt.controller.calm import slowed, without_fast
-from normopt.controller.check import Check, Measured
+from normopt.controller.check import Check, CheckedController
+from normopt.controller.fast_poles import slowed, without_fast
 from normopt.controller.filters import Filter, connected, line_states, stacked
+from normopt.controller.rounding import hides_feedthrough, is_reproducible
 from normopt.lti.arrays import Array, size, two_by_two
+from normopt.lti.models.realization import minimal
+from normopt.lti.models.scaling import Units, balance_plant, time_scale
+from normopt.lti.models.truncation import Balanced, balanced
 from normopt.lti.plant import Plant
-from normopt.lti.realization import minimal
-from normopt.lti.scaling import Units, balance_plant, time_scale
 from normopt.lti.system import System
-from normopt.lti.truncation import Balanced, balanced
-from normopt.specs.goal import Goal, Norm
+from normopt.specs.specification import Specification
 
 # The search ends when it knows the order to within this share.
 _RESOLUTION = 0.03
@@ -33,166 +34,204 @@ _KEPT_WHOLE = 600
 _WEIGHTED_ORDER = 400
 # A pole this much faster than the plant's fastest is worth taking out. Each try cuts the speed to one of these shares.
 _FAST = 5.0
-_CALMINGS = (0.01, 0.3)
-_MOST_CALMINGS = 12
+_SPEED_SHARES = (0.01, 0.3)
+_MOST_SLOWINGS = 12
 # python-control's lft refuses a loop whose feedthroughs have a condition number near 1 / eps.
 _TAME = 1e13
+# A state does nothing if its Hankel singular value is this far below its filter's gain, and dropping it changes the
+# value by less than this share.
+_IDLE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
     """Filters in balanced units, with their states in order of importance."""
 
-    parts: list[tuple[Filter, Balanced]]
+    forms: list[tuple[Filter, Balanced]]
     cut: Callable[[Balanced, int], System]
-    trials: dict[int, Measured | None] = field(default_factory=dict)
+    trials: dict[int, CheckedController | None] = field(default_factory=dict)
 
     @property
     def values(self) -> Array:
-        return np.concatenate([np.zeros(0), *(form.values for _, form in self.parts)])
+        return np.concatenate([np.zeros(0), *(form.values for _, form in self.forms)])
 
     def count_above(self, share: float) -> int:
         return int((self.values > share * self.values.max(initial=0)).sum())
 
     def filters(self, count: int) -> list[Filter]:
-        owners = np.repeat(np.arange(len(self.parts)), [len(form.values) for _, form in self.parts])
-        orders = np.bincount(owners[np.argsort(-self.values, kind="stable")[:count]], minlength=len(self.parts))
-        return [part.using(self.cut(form, int(k))) for (part, form), k in zip(self.parts, orders, strict=True)]
+        owners = np.repeat(np.arange(len(self.forms)), [len(form.values) for _, form in self.forms])
+        orders = np.bincount(owners[np.argsort(-self.values, kind="stable")[:count]], minlength=len(self.forms))
+        return [station.using(self.cut(form, int(k))) for (station, form), k in zip(self.forms, orders, strict=True)]
 
 
 class Shortener:
-    """Finds short versions of filters that are numbered like the user's signals and in balanced units."""
+    """Finds short versions of filters that are numbered like the user's signals and in balanced units.
 
-    def __init__(self, check: Check, units: Units, filters: Iterable[Filter], budget: Budget) -> None:
-        self.check, self.units, self.budget = check, units, budget
+    Whatever it returns has passed the check, is stable in plain double precision too, and has at most `most_states`.
+    """
+
+    def __init__(
+        self, check: Check, units: Units, filters: Iterable[Filter], budget: Budget, most_states: float = np.inf
+    ) -> None:
+        self.check = check
+        self.units = units
+        self.budget = budget
+        self.most_states = most_states
         self.whole: list[Filter] | None = []
         self.shared: list[Filter] = []  # these are never cut
-        parts, states = [], 0
-        for part in filters:
+        forms = []
+        states = 0
+        for station in filters:
             budget.tick()
-            if part.shared:
-                self.shared.append(part)
+            if station.shared:
+                self.shared.append(station)
                 continue
-            part = part.using(part.system.pruned())
-            form = balanced(part.system)
-            parts.append((part.using(form.system), form))
-            states += part.system.order
-            self.whole = [*self.whole, part] if self.whole is not None and states <= _KEPT_WHOLE else None
-        self.plain = Ranking(parts, Balanced.matched if check.goal.steady else Balanced.truncated)
-        lines = line_states([*(part for part, _ in parts), *self.shared], check.wide.nmeas)
-        self.uncut = lines + sum(part.system.order for part in self.shared)
+            station = station.using(station.system.pruned())
+            form = balanced(station.system)
+            forms.append((station.using(form.system), form))
+            states += station.system.order
+            self.whole = [*self.whole, station] if self.whole is not None and states <= _KEPT_WHOLE else None
+        self.plain = Ranking(forms, Balanced.matched if check.goal.steady else Balanced.truncated)
+        lines = line_states([*(station for station, _ in forms), *self.shared], check.plant.nmeas)
+        self.uncut = lines + sum(station.system.order for station in self.shared)
 
     @staticmethod
-    def of(design: Measured, budget: Budget) -> Shortener:
-        units = balance_plant(design.check.wide.plant)[1]
-        return Shortener(design.check, units, (part.in_units(units, inverse=True) for part in design.filters), budget)
+    def of(design: CheckedController, budget: Budget) -> Shortener:
+        units = balance_plant(design.check.plant)[1]
+        return Shortener(
+            design.check, units, (station.in_units(units, inverse=True) for station in design.filters), budget
+        )
 
-    def toward(self, goal: Goal) -> Shortener:
+    def toward(self, goal: Specification) -> Shortener:
         """For the same filters under another goal."""
         other = copy(self)
-        other.check, other.plain = replace(self.check, goal=goal), replace(self.plain, trials={})
+        other.check = self.check.with_goals(lambda _: goal)
+        other.plain = replace(self.plain, trials={})
         return other
 
-    def _measure(self, filters: Sequence[Filter], limit: float) -> Measured | None:
+    def _measure(self, filters: Sequence[Filter], limit: float) -> CheckedController | None:
         self.budget.tick()
-        order = self.check.wide.plant.system.order + sum(part.system.order for part in filters) + self.uncut
+        order = self.check.plant.system.order + sum(station.system.order for station in filters) + self.uncut
         self.budget.reserve(120.0 * order**2, "Checking the closed loop")
-        design = self.check.measured([part.in_units(self.units) for part in (*filters, *self.shared)], limit)
+        design = self.check.measured([station.in_units(self.units) for station in (*filters, *self.shared)], limit)
         if np.isinf(self.check.max_speed) or design is None or design.speed <= self.check.max_speed:
             return design
-        return min(self._calmer(design, self.check.max_speed, limit), key=lambda other: other.value, default=None)
+        return min(
+            self._slower_versions(design, self.check.max_speed, limit), key=lambda other: other.value, default=None
+        )
 
-    def _calmer(self, design: Measured, cutoff: float, limit: float) -> Iterator[Measured]:
+    def _slower_versions(self, design: CheckedController, cutoff: float, limit: float) -> Iterator[CheckedController]:
         """Versions with no pole beyond `cutoff`, the shorter first."""
         for method in (without_fast, slowed):
             self.budget.tick()
             try:
-                filters = [method(part.in_units(self.units, inverse=True), cutoff) for part in design.filters]
+                filters = [method(station.in_units(self.units, inverse=True), cutoff) for station in design.filters]
             except np.linalg.LinAlgError:
                 continue  # it is only one of the ways
-            other = self.check.measured([part.in_units(self.units) for part in filters], limit)
+            other = self.check.measured([station.in_units(self.units) for station in filters], limit)
             if other is not None and other.speed <= cutoff and (is_tame(other) or not is_tame(design)):
                 yield other
 
-    def calmed(self, design: Measured, limit: float) -> Measured:
+    def slowed_down(self, design: CheckedController, limit: float) -> CheckedController:
         """The design with its poles as slow as the limit allows, down to the speed of the plant's own."""
-        plant = self.check.wide.plant
+        plant = self.check.plant
         if plant.discrete or design.loop.order > _WEIGHTED_ORDER:
             return design
         floor = _FAST * (abs(plant.G.pruned().poles).max(initial=0) or time_scale(design.loop))
-        for _ in range(_MOST_CALMINGS):
+        for _ in range(_MOST_SLOWINGS):
             if design.speed <= floor:
                 break
-            versions = (other for share in _CALMINGS for other in self._calmer(design, share * design.speed, limit))
-            if (found := self._first_sound(versions, limit)) is None:
+            versions = (
+                other for share in _SPEED_SHARES for other in self._slower_versions(design, share * design.speed, limit)
+            )
+            slower = self._first_sound(versions, limit)
+            if slower is None:
                 break
-            design = found
+            design = slower
         return design
 
-    def _trial(self, ranking: Ranking, count: int, limit: float) -> Measured | None:
+    def _trial(self, ranking: Ranking, count: int, limit: float) -> CheckedController | None:
         """The design with `count` states, if it is within the limit."""
         if count not in ranking.trials:
             try:
                 design = self._measure(ranking.filters(count), limit)
             except np.linalg.LinAlgError:
                 design = None
-            ranking.trials[count] = design if design and design.value <= limit and self._no_wilder(design) else None
+            ranking.trials[count] = (
+                design if design and design.value <= limit and self._keeps_feedthrough_usable(design) else None
+            )
         design = ranking.trials[count]
         return design if design and design.value <= limit else None
 
-    def _no_wilder(self, design: Measured) -> bool:
+    def _keeps_feedthrough_usable(self, design: CheckedController) -> bool:
         """Residualizing can turn fast poles into a feedthrough that nobody could use."""
         if is_tame(design):
             return True
-        own = connected([part.in_units(self.units) for part in self.plain.filters(0)], self.check.wide.plant)
-        return size(design.K.D) <= 10 * size(own.D)
+        direct = connected([station.in_units(self.units) for station in self.plain.filters(0)], self.check.plant)
+        return size(design.K.D) <= 10 * size(direct.D)
 
-    def lossless(self) -> Measured | None:
+    def lossless(self) -> CheckedController | None:
         """The filters as they came, less any states that have no effect at all, checked."""
-        filters = [part.using(minimal(part.system, strict=True)) for part in self.whole or ()]
-        return self._first_sound([self._measure(filters, np.inf)]) if filters else None
+        filters = [station.using(minimal(station.system, strict=True)) for station in self.whole or ()]
+        if not filters or (design := self._measure(filters, np.inf)) is None:
+            return None
+        gain = max(max(size(form.system.D), form.values.max(initial=0)) for _, form in self.plain.forms)
+        count = int((self.plain.values > _IDLE * gain).sum())
+        if count + self.uncut < design.K.order:
+            limit = design.value * (1 + _IDLE)
+            if short := self._first_sound([self._measure(self.plain.filters(count), limit)], limit):
+                return short
+        return self._first_sound([design])
 
-    def faithful(self, tol: float) -> Measured | None:
-        """A checked design whose value is that of the full filters, to a fraction of `tol`."""
-        found, before = [], np.inf
+    def faithful(self, tol: float) -> CheckedController | None:
+        """A checked design whose value is that of the full filters, to a fraction of `tol`.
+
+        If that takes more than `most_states`, it is the best design found that has no more.
+        """
+        designs = []
+        before = np.inf
         for count in sorted({self.plain.count_above(10.0**-digits) for digits in (3, 4, 5, 6, 8, 10, 13)}):
             design = self._measure(self.plain.filters(count), np.inf)
             if design is not None:
-                found.append(design)
+                designs.append(design)
                 if abs(design.value - before) <= 0.02 * tol * design.value:
                     break
             before = design.value if design else np.inf
         else:
             if self.whole is not None and (design := self._measure(self.whole, np.inf)):
-                found.append(design)
-        return self._first_sound(sorted(found, key=lambda design: design.value))
+                designs.append(design)
+        if any(design.K.order > self.most_states for design in designs):
+            designs += filter(None, [self.at_order(int(self.most_states))])
+        return self._first_sound(sorted(designs, key=lambda design: design.value))
 
-    def within(self, limit: float, tol: float, thorough: bool) -> Measured | None:
+    def within(self, limit: float, tol: float, thorough: bool) -> CheckedController | None:
         """The smallest checked design found with a value of at most `limit`.
 
         `tol` says about how much loss that allows, and so where the search starts. With `thorough`, residualization
         and closed-loop weights get their turn too.
         """
-        guess = 0.3 * np.sqrt(tol) if self.check.goal == Norm("h2") else tol  # an optimal H2 norm is flat
+        guess = 0.3 * np.sqrt(tol) if self.check.goal.plain_norm == "h2" else tol  # an optimal H2 norm is flat
         self.plain.trials.clear()
         best = self._smallest(self.plain, limit, guess)
-        for ranking in self._alternatives() if thorough else ():
+        alternatives = self._alternatives() if thorough else ()
+        for ranking in alternatives:
             if best is None:
                 best = self._smallest(ranking, limit, guess)
             else:
                 best = self._descend(ranking, best.K.order - self.uncut, limit) or best
-        return best and self.calmed(best, limit)
+        return best and self.slowed_down(best, limit)
 
-    def at_order(self, order: int) -> Measured | None:
+    def at_order(self, order: int) -> CheckedController | None:
         """The best checked design found with at most `order` states."""
-        rankings, found = [self.plain, *self._alternatives()], []
+        rankings = [self.plain, *self._alternatives()]
+        designs = []
         top = min(order - self.uncut, len(self.plain.values))
         # Fewer states are sometimes better, or stable where `order` states are not.
         for tried, count in enumerate(range(top, max(top - 12, -1), -1)):
-            found += [design for ranking in rankings if (design := self._trial(ranking, count, np.inf))]
-            if found and tried >= 2:
+            designs += [design for ranking in rankings if (design := self._trial(ranking, count, np.inf))]
+            if designs and tried >= 2:
                 break
-        return self._first_sound(sorted(found, key=lambda design: design.value))
+        return self._first_sound(sorted(designs, key=lambda design: design.value))
 
     def cuts(self, count: int) -> Iterator[list[Filter]]:
         """The filters with so many states, by each way of cutting them. Unchecked."""
@@ -200,11 +239,19 @@ class Shortener:
             with suppress(np.linalg.LinAlgError):  # it is only one of the ways
                 yield ranking.filters(count)
 
-    def _first_sound(self, designs: Iterable[Measured | None], limit: float = np.inf) -> Measured | None:
-        passed = (self.check.passed(design) for design in designs if design and design.value <= limit)
-        return next((design for design in passed if design and design.value <= limit), None)
+    def _first_sound(
+        self, designs: Iterable[CheckedController | None], limit: float = np.inf
+    ) -> CheckedController | None:
+        for design in designs:
+            if design is None or design.value > limit or design.K.order > self.most_states:
+                continue
+            if not _is_usable(design):
+                continue
+            if (checked := self.check.passed(design)) and checked.value <= limit:
+                return checked
+        return None
 
-    def _smallest(self, ranking: Ranking, limit: float, share: float) -> Measured | None:
+    def _smallest(self, ranking: Ranking, limit: float, share: float) -> CheckedController | None:
         low, high = -1, ranking.count_above(share)
         for _ in range(8):
             if self._trial(ranking, high, limit):
@@ -222,9 +269,10 @@ class Shortener:
             low, high = (low, count) if self._trial(ranking, count, limit) else (count, high)
         return self._first_sound((ranking.trials[count] for count in sorted(ranking.trials)), limit)
 
-    def _descend(self, ranking: Ranking, order: int, limit: float) -> Measured | None:
+    def _descend(self, ranking: Ranking, order: int, limit: float) -> CheckedController | None:
         """A design with fewer than `order` states, if this ranking has one. Two misses in a row end the search."""
-        misses, count = 0, min(order, len(ranking.values) + 1)
+        misses = 0
+        count = min(order, len(ranking.values) + 1)
         while count > 0 and misses < 2:
             count -= max(1, int(_RESOLUTION * count))
             misses = 0 if self._trial(ranking, count, limit) else misses + 1
@@ -232,12 +280,10 @@ class Shortener:
         return self._first_sound((ranking.trials[count] for count in sorted(ranking.trials) if count < order), limit)
 
     def _alternatives(self) -> Iterator[Ranking]:
-        yield Ranking(self.plain.parts, Balanced.residualized)
+        yield Ranking(self.plain.forms, Balanced.residualized)
         filters = self.plain.filters(self.plain.count_above(1e-8))
-        if (
-            sum(part.system.order for part in filters) + self.uncut + self.check.wide.plant.system.order
-            > _WEIGHTED_ORDER
-        ):
+        states = sum(station.system.order for station in filters) + self.uncut + self.check.plant.system.order
+        if states > _WEIGHTED_ORDER:
             return
         try:
             weighted = self._weighted(filters)
@@ -247,25 +293,34 @@ class Shortener:
 
     def _weighted(self, filters: list[Filter]) -> list[tuple[Filter, Balanced]]:
         """Each filter balanced between the signals that really reach it and its real effect on z."""
-        plant = self.units.applied(self.check.wide.plant)
-        loop, nz, nw = (
-            _tapped(plant).close(stacked([*filters, *self.shared], plant.ncon, plant.nmeas, plant.discrete)),
-            plant.nz,
-            plant.nw,
-        )
+        plant = self.units.applied(self.check.plant)
+        nz, nw = plant.loop_shape
+        loop = _tapped(plant).close(stacked([*filters, *self.shared], plant.ncon, plant.nmeas, plant.discrete))
         if not loop.is_stable():
             raise np.linalg.LinAlgError("the weights are unstable")
-        parts = []
-        for part in filters:
+        forms = []
+        for station in filters:
             self.budget.tick()
-            before, after = loop[nz + part.inputs(plant.nmeas), :nw], loop[:nz, nw + part.controls]
-            parts.append((part, balanced(part.system, part.delaying() @ before if part.lags.any() else before, after)))
-        return parts
+            before = loop[nz + station.inputs(plant.nmeas), :nw]
+            if station.lags.any():
+                before = station.delaying() @ before
+            after = loop[:nz, nw + station.controls]
+            forms.append((station, balanced(station.system, before, after)))
+        return forms
 
 
-def is_tame(design: Measured) -> bool:
+def _is_usable(design: CheckedController) -> bool:
+    """Whether a user who closes each loop in double precision will find what the check found."""
+    for case, loop, value in design.on_each_plant():
+        plant = case.plant
+        if not is_reproducible(plant, design.K, loop.system) or hides_feedthrough(plant, design.K, loop.system, value):
+            return False
+    return True
+
+
+def is_tame(design: CheckedController) -> bool:
     """Whether the controller's feedthrough is small enough for python-control to close the loop."""
-    D, D22 = design.K.D, design.check.wide.plant.P22.D
+    D, D22 = design.K.D, design.check.plant.P22.D
     return not D.any() or bool(np.linalg.cond(two_by_two(np.eye(len(D22)), -D22, -D, np.eye(len(D)))) < _TAME)
 
 
@@ -277,22 +332,22 @@ def _tapped(plant: Plant) -> Plant:
     return Plant(System(whole.A, whole.B, C, D, whole.discrete)[rows, columns], plant.nmeas + p, p)
 
 
-def reduced(design: Measured, order: int | None, loss: float) -> Measured | None:
+def reduced(design: CheckedController, order: int | None, loss: float) -> CheckedController | None:
     """The best version with at most `order` states, or else the shortest within the relative `loss`.
 
     That is the design itself if nothing shorter or slower is found. The design may be too fast for its own check; the
     loss then counts from the best version that is not, unless one is within it anyway.
     """
-    shortener, check = Shortener.of(design, Budget(memory=np.inf)), design.check
-    fits = design.speed <= check.max_speed
+    shortener = Shortener.of(design, Budget(memory=np.inf))
+    fits = design.speed <= design.check.max_speed
     if order is not None:
         if fits and order >= design.K.order:
             return design
-        found = shortener.at_order(order)
-        return found and shortener.calmed(found, found.value * (1 + loss / 10))
-    found = shortener.within(design.value * (1 + loss), 1e-3, thorough=True)
+        short = shortener.at_order(order)
+        return short and shortener.slowed_down(short, short.value * (1 + loss / 10))
+    short = shortener.within(design.value * (1 + loss), 1e-3, thorough=True)
     if fits:
-        return min(filter(None, (design, found)), key=lambda other: (other.K.order, other.speed > design.speed / 2))
-    if found is None and (found := shortener.faithful(loss)):
-        return shortener.within(found.value * (1 + loss), 1e-3, thorough=True) or found
-    return found
+        return min(filter(None, (design, short)), key=lambda other: (other.K.order, other.speed > design.speed / 2))
+    if short is None and (short := shortener.faithful(loss)):
+        return shortener.within(short.value * (1 + loss), 1e-3, thorough=True) or short
+    return short

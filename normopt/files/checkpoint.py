@@ -1,4 +1,7 @@
-"""The finished points of a sweep in an SQLite file. Each is one transaction, so a kill at any moment loses none."""
+"""The finished points of a sweep, in an SQLite file.
+
+Each point is written in one transaction, so killing the process at any moment loses no finished point.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,17 +20,39 @@ from normopt import errors
 from normopt.budget import MEMORY_LIMIT
 from normopt.errors import InvalidProblemError
 from normopt.files import containers, designs
+from normopt.files.nesting import read_json
 from normopt.workers import Outcome
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"nopt", "big")
+_COLUMNS = "position INTEGER PRIMARY KEY, key TEXT, seconds REAL, design BLOB, error TEXT, full_key TEXT"
+
+
+class Keys(NamedTuple):
+    """The two digests that identify a point. They are made in `sweeps/keys.py`."""
+
+    key: str
+    full_key: str
 
 
 class Checkpoint:
-    def __init__(self, connection: sqlite3.Connection, name: str) -> None:
-        self._connection, self._name = connection, name
+    """An open checkpoint file, with a row for each point of the grid."""
+
+    def __init__(self, connection: sqlite3.Connection, name: str, keys: list[Keys]) -> None:
+        self._connection = connection
+        self._name = name
+        self._keys = keys
+        # These are the positions of the points that were written in format 1.
+        self.without_full_key: set[int] = set()
+
+    def another_grid(self, how: str) -> InvalidProblemError:
+        """Make the error for a checkpoint that does not fit the grid. `how` says what differs."""
+        return InvalidProblemError(
+            f"The checkpoint {self._name} belongs to another grid: {how}. Use a new file name, or delete it."
+        )
 
     def finished(self) -> Iterator[tuple[int, Outcome]]:
+        """Yield the position and the outcome of each point that has been recorded."""
         query = "SELECT position, seconds, design, error FROM points WHERE seconds IS NOT NULL"
         for position, seconds, saved, error in self._connection.execute(query):
             source = f"Point {position} of {self._name}"
@@ -38,46 +63,72 @@ class Checkpoint:
                 yield position, Outcome(designs.unpacked(variables, source), None, seconds)
 
     def record(self, position: int, outcome: Outcome) -> None:
+        """Write the design or the error of one point."""
         saved = None
         if outcome.value is not None:
-            containers.write(stream := io.BytesIO(), designs.packed(outcome.value), ".npz")
+            stream = io.BytesIO()
+            containers.write(stream, designs.packed(outcome.value), ".npz")
             saved = stream.getvalue()
         error = None if outcome.error is None else _error_text(outcome.error)
-        query = "UPDATE points SET seconds = ?, design = ?, error = ? WHERE position = ?"
-        self._connection.execute(query, (outcome.seconds, saved, error, position))
+        if self._version() == 1:
+            self._upgrade()
+        query = "UPDATE points SET seconds = ?, design = ?, error = ?, full_key = ? WHERE position = ?"
+        self._connection.execute(query, (outcome.seconds, saved, error, self._keys[position].full_key, position))
 
-    def _prepare(self, keys: list[str]) -> None:
-        run = self._connection.execute
-        run("PRAGMA trusted_schema = OFF")
-        if not run("SELECT count(*) FROM sqlite_master").fetchone()[0]:
-            run("BEGIN")
-            run(f"PRAGMA application_id = {_APPLICATION_ID}")
-            run(f"PRAGMA user_version = {FORMAT_VERSION}")
-            run("CREATE TABLE points (position INTEGER PRIMARY KEY, key TEXT, seconds REAL, design BLOB, error TEXT)")
-            self._connection.executemany("INSERT INTO points (position, key) VALUES (?, ?)", enumerate(keys))
-            run("COMMIT")
-        if run("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+    def _version(self) -> int:
+        return self._connection.execute("PRAGMA user_version").fetchone()[0]
+
+    def _upgrade(self) -> None:
+        """Add the column of full keys, which format 1 lacks. Each point gets its full key when it is recorded."""
+        execute = self._connection.execute
+        execute("BEGIN")
+        execute("ALTER TABLE points ADD COLUMN full_key TEXT")
+        execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        execute("COMMIT")
+
+    def _prepare(self) -> None:
+        """Create the table if the database is empty, and check that it is a checkpoint of this grid."""
+        execute = self._connection.execute
+        execute("PRAGMA trusted_schema = OFF")
+        if not execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+            self._create()
+        if execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
             raise sqlite3.DatabaseError("it is another program's database")
-        designs.require_version(run("PRAGMA user_version").fetchone()[0], FORMAT_VERSION, self._name)
-        saved = [key for (key,) in run("SELECT key FROM points ORDER BY position")]
-        if saved != keys:
-            first = next((k for k, pair in enumerate(zip(saved, keys, strict=False)) if pair[0] != pair[1]), None)
-            how = f"it has {len(saved)} points, not {len(keys)}" if first is None else f"point {first} differs"
-            raise InvalidProblemError(
-                f"The checkpoint {self._name} belongs to another grid: {how}. Use a new file name, or delete it."
-            )
+        designs.require_version(self._version(), FORMAT_VERSION, self._name)
+        self._require_same_grid()
+
+    def _create(self) -> None:
+        execute = self._connection.execute
+        execute("BEGIN")
+        execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+        execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+        execute(f"CREATE TABLE points ({_COLUMNS})")
+        rows = ((position, *keys) for position, keys in enumerate(self._keys))
+        self._connection.executemany("INSERT INTO points (position, key, full_key) VALUES (?, ?, ?)", rows)
+        execute("COMMIT")
+
+    def _require_same_grid(self) -> None:
+        column = "NULL" if self._version() == 1 else "full_key"
+        saved = self._connection.execute(f"SELECT key, {column} FROM points ORDER BY position").fetchall()
+        for position, ((key, full_key), given) in enumerate(zip(saved, self._keys, strict=False)):
+            if key != given.key or full_key not in (None, given.full_key):
+                raise self.another_grid(f"point {position} differs")
+            if full_key is None:
+                self.without_full_key.add(position)
+        if len(saved) != len(self._keys):
+            raise self.another_grid(f"it has {len(saved)} points, not {len(self._keys)}")
 
 
 @contextmanager
-def opened(path: Path, keys: list[str]) -> Iterator[Checkpoint]:
-    """The checkpoint of the grid whose points have these keys. It is created if there is none."""
+def opened(path: Path, keys: list[Keys]) -> Iterator[Checkpoint]:
+    """Open the checkpoint of the grid whose points have these keys. It is created if there is none."""
     containers.require_folder(path)
     try:
-        if path.is_file() and path.stat().st_size == 1:  # SQLite would take it for empty, and overwrite it
+        if path.is_file() and path.stat().st_size == 1:  # SQLite would take this file for empty, and overwrite it.
             raise sqlite3.DatabaseError("file is not a database")
         with closing(sqlite3.connect(path.resolve(), isolation_level=None)) as connection:
-            checkpoint = Checkpoint(connection, path.name)
-            checkpoint._prepare(keys)
+            checkpoint = Checkpoint(connection, path.name, keys)
+            checkpoint._prepare()
             yield checkpoint
     except sqlite3.Error as error:
         raise InvalidProblemError(
@@ -87,36 +138,47 @@ def opened(path: Path, keys: list[str]) -> Iterator[Checkpoint]:
 
 
 def _error_text(error: BaseException) -> str:
+    """Describe an error in JSON. Its `details` are the keyword arguments of its class."""
     details: dict[str, Any] = {}
-    more: dict[str, Any] = {}  # a reader that does not know these passes over them
+    extras: dict[str, Any] = {}  # These stand outside `details`, so that an older reader can ignore them.
     if isinstance(error, errors.NotQuadraticallyInvariantError):
-        details, more = {"superset": error.superset.tolist()}, {"delays": error.delays.tolist()}
+        details = {"superset": error.superset.tolist()}
+        extras = {"delays": error.delays.tolist()}
     elif isinstance(error, errors.NotStabilizableError):
         details = {"fixed_modes": [[mode.real, mode.imag] for mode in map(complex, error.fixed_modes)]}
     elif isinstance(error, errors.InfeasibleError):
         details = {"constraints": error.constraints, "proven": error.proven, "lower_bound": error.lower_bound}
-    bases = [kind.__name__ for kind in type(error).__mro__ if _known(kind.__name__) is kind]
-    return json.dumps({"type": type(error).__name__, "bases": bases, "message": str(error), "details": details} | more)
+    bases = [kind.__name__ for kind in type(error).__mro__ if _exception_class(kind.__name__) is kind]
+    description = {"type": type(error).__name__, "bases": bases, "message": str(error), "details": details}
+    return json.dumps(description | extras)
 
 
-def _known(name: str) -> type[Exception] | None:
-    """Only normopt's errors and Python's own are ever made from a name in a file."""
+def _exception_class(name: str) -> type[Exception] | None:
+    """Look up a class of errors by name. Only normopt's and Python's built-in ones are ever made from a file."""
     kind = vars(errors).get(name) or vars(builtins).get(name)
     return kind if isinstance(kind, type) and issubclass(kind, Exception) else None
 
 
 def _error_from(text: str, source: str) -> Exception:
+    """Rebuild an error from its JSON, as the most specific of its classes that is known."""
     try:
-        saved = json.loads(text)
-        details, message = saved["details"], saved["message"]
-        details |= {"delays": saved["delays"]} if "delays" in saved else {}
+        saved = read_json(text, source)
+        details = saved["details"]
+        message = saved["message"]
+        if "delays" in saved:
+            details |= {"delays": saved["delays"]}
         if "fixed_modes" in details:
             details["fixed_modes"] = np.real_if_close(np.reshape(details["fixed_modes"], (-1, 2)) @ [1, 1j], tol=1e-300)
-        for kind in filter(None, map(_known, saved["bases"])):
-            if not issubclass(kind, UnicodeError | BaseExceptionGroup) or kind is UnicodeError:  # these need more
-                # A KeyError quotes its argument, which is quoted already.
-                message = message[1:-1] if kind is KeyError and message[:1] == message[-1:] == "'" else message
-                return kind(message if kind.__name__ == saved["type"] else f"{saved['type']}: {message}", **details)
+        for kind in filter(None, map(_exception_class, saved["bases"])):
+            if issubclass(kind, UnicodeError | BaseExceptionGroup) and kind is not UnicodeError:
+                continue  # These classes cannot be built from a message alone.
+            if kind is KeyError and message[:1] == message[-1:] == "'":
+                message = message[1:-1]  # A KeyError adds the quotes again.
+            if kind.__name__ != saved["type"]:
+                message = f"{saved['type']}: {message}"
+            return kind(message, **details)
         return RuntimeError(f"{saved['type']}: {message}")
+    except InvalidProblemError:
+        raise
     except (LookupError, TypeError, ValueError) as error:
         raise InvalidProblemError(f"{source} is damaged ({error!r}). Delete the checkpoint to start again.") from error

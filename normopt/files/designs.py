@@ -12,11 +12,12 @@ from normopt.budget import MEMORY_LIMIT, one_thread
 from normopt.convert import FilePath, positive_number
 from normopt.design import Design
 from normopt.errors import InvalidProblemError
-from normopt.files import containers
-from normopt.files.schema import FailedCheck, design_from, design_tree, migrated
+from normopt.files import containers, sizes
+from normopt.files.nesting import read_json
+from normopt.files.schema import FailedCheck, design_from, design_tree, loop_size, migrated, saved_controllers
 from normopt.lti.arrays import Array, frozen
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 HEADER, _DATA, _VERSION = "normopt_header", "normopt_data", "format_version"
 
 
@@ -100,16 +101,11 @@ def unpacked(variables: dict[str, Any], source: str, limit: float = MEMORY_LIMIT
                 raise ValueError("its data are too short")
             return frozen(data[node["offset"] : node["offset"] + size].reshape(node["shape"]))
 
-        tree = json.loads(np.asarray(variables[HEADER], dtype=np.uint8).tobytes(), object_hook=array)
+        tree = read_json(np.asarray(variables[HEADER], dtype=np.uint8).tobytes().decode(), source, array)
         tree = migrated(tree, version)
-        order = max(len(own["problem"]["P"]["A"]) for own in (tree, *tree["others"])) + sum(
-            len(part["filter"]["A"]) for part in tree["stations"]
-        )
-        order += len(tree["problem"]["y"]) * max(
-            (lag for part in tree["stations"] for lag in part["delays"]), default=0
-        )
-        containers.require_room(8 * order**2, f"The closed loop of {source}", limit)
-        with one_thread(order < 500):
+        states, delayed = loop_size(tree)
+        sizes.require_room_for_loop(states, delayed, source, limit)
+        with one_thread(states + delayed < 500):
             design = design_from(tree)
         _require_same_controller(design, variables)
     except FailedCheck as error:
@@ -124,7 +120,14 @@ def unpacked(variables: dict[str, Any], source: str, limit: float = MEMORY_LIMIT
 
 
 def _require_same_controller(design: Design, variables: dict[str, Any]) -> None:
-    for name in "ABCD":
-        own, saved = getattr(design.measured.controller, name), np.asarray(variables[name], dtype=float)
-        if saved.size != own.size or (own.size and not abs(saved - own).max() <= 1e-8 * abs(own).max()):
-            raise FailedCheck(f"its {name} is not that of the checked controller")
+    changed = []
+    for K in saved_controllers(design):
+        changed.append([name for name in "ABCD" if not _is_same(getattr(K, name), variables[name])])
+        if not changed[-1]:
+            return
+    raise FailedCheck(f"its {min(changed, key=len)[0]} is not that of the checked controller")
+
+
+def _is_same(matrix: Any, variable: Any) -> bool:
+    saved = np.asarray(variable, dtype=float)
+    return saved.size == matrix.size and (not matrix.size or abs(saved - matrix).max() <= 1e-8 * abs(matrix).max())

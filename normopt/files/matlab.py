@@ -1,4 +1,4 @@
-"""What SciPy and mat-io return for a MATLAB or Octave variable, as plain arrays and dicts."""
+"""Convert what SciPy and mat-io return for a MATLAB or Octave variable to plain arrays and dicts."""
 
 from __future__ import annotations
 
@@ -10,106 +10,164 @@ import numpy as np
 from scipy.sparse import issparse
 
 BY_HAND = "in MATLAB run [A, B, C, D, Ts] = ssdata(P); save('plant.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')"
-_MODELS = ("ss", "tf")
+READABLE = ("ss", "tf", "zpk")
+_OTHER_MODELS = (
+    *("frd", "pid", "pidstd", "pid2", "pidstd2", "sparss", "mechss", "ltvss", "lpvss"),
+    *("genss", "genfrd", "uss", "ufrd", "tunableSS", "tunableTF", "tunablePID", "tunablePID2"),
+    *("idss", "idtf", "idpoly", "idproc", "idgrey", "idfrd", "idarx"),
+)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Opaque:
-    """Stands for a variable that is no plain array. It only matters if it is asked for."""
+    """A placeholder for a variable that is not a plain array. Its `complaint` is shown only if it is asked for."""
 
     complaint: str
 
 
-class Undecoded(Opaque):
-    """An ss or tf object, as SciPy leaves it."""
+class Undecodable(Opaque):
+    """A variable on which the reader failed."""
 
 
-class Model(dict[str, Any]):
-    """The properties of an ss or tf object."""
+@dataclass(frozen=True, eq=False)
+class ModelObject(Opaque):
+    """A model of any class, or an array of them. `objects.py` opens the one that is chosen."""
+
+    kind: str
+    content: Any  # This is the object as the reader returned it.
 
 
-def variable(name: str, value: Any) -> tuple[str, Any]:
-    """SciPy calls every object None, and keeps its name among its fields."""
-    if "s0" in _fields(value) and type(value).__name__ == "MatlabOpaque":
-        name = value["s0"].item().decode("latin-1")
-    return name, plain(value)
+@dataclass(frozen=True, eq=False)
+class StructArray(Opaque):
+    """An array of structs, each of which has been converted by `plain`."""
+
+    structs: Any
 
 
-def plain(value: Any, in_model: bool = False) -> Any:
-    """A struct becomes a dict. Only models and strings are looked into, since other objects can refer to themselves."""
-    if issparse(value) and value.format == "csc":
-        value.check_format()  # an index out of range would crash the interpreter later
+@dataclass(frozen=True, eq=False)
+class _Strings(Opaque):
+    """A MATLAB string array, still encoded as `words` of 64 bits."""
+
+    words: Any
+
+
+def undecodable(reason: object) -> Undecodable:
+    return Undecodable(f"is damaged or cannot be decoded ({str(reason) or type(reason).__name__}). Save it again")
+
+
+def plain(value: Any) -> Any:
+    """Convert a variable. A struct becomes a dict, also inside a cell.
+
+    Objects are left unopened, because they can refer to each other.
+    """
+    if issparse(value):
+        return _checked_sparse(value)
     if type(value).__name__ == "MatlabCanonicalEmpty":
         return np.zeros((0, 0))
-    kind = str(getattr(value, "classname", None) or "")
-    if type(value).__name__ == "MatlabOpaque" and _fields(value):
-        kind = value["s2" if "s2" in _fields(value) else "_Class"].item()
-        kind = kind.decode("latin-1") if isinstance(kind, bytes) else kind
-        return Undecoded(f"is a MATLAB {kind} object, not a matrix") if kind in _MODELS else _foreign(kind)
-    if _fields(value):
-        if value.size != 1:
-            return Opaque("is an array of structs or objects. Save the one element that is meant")
-        if kind not in ("", "lti", *_MODELS):
-            return _foreign(kind)
-        fields = {field: plain(value.flat[0][field], in_model) for field in _fields(value)}
-        # Octave and early MATLAB keep the period, names and delays in a parent object.
-        if isinstance(parent := fields.get("lti"), Model) and value.flat[0]["lti"].classname == "lti":
-            return Model(parent | fields)
-        return Model(fields) if kind else fields
-    if not kind:
-        return value
-    if isinstance(properties := getattr(value, "properties", None), dict):
-        if kind == "string":
-            return _strings(properties["any"])
-        if kind in _MODELS and not in_model:
-            return _model(properties)
-    return _foreign(kind)
+    if kind := class_name(value):
+        return _object(kind, value)
+    if fields(value):
+        if value.size == 1:
+            return _struct(value.flat[0])
+        complaint = "is an array of structs, not a matrix"
+        return StructArray(complaint, _each(_struct, value)) if value.dtype.hasobject else Opaque(complaint)
+    return _each(plain, value) if is_cell(value) else value
 
 
-def texts(value: Any) -> list[str] | None:
-    """The entries of a cell, char or string array. None if it is something else."""
-    if isinstance(value, Opaque | dict) or issparse(value):
-        return None
-    entries = [np.asarray(plain(entry, True)) for entry in np.ravel(value, order="F")]
-    if any(entry.size > 1 or (entry.size and entry.dtype.kind != "U") for entry in entries):
-        return None
-    return [entry.item().strip() if entry.size else "" for entry in entries]
+def class_name(value: Any) -> str:
+    """Return the class name of an object, or an empty string for anything else."""
+    if is_left_by_scipy(value):
+        kind = value["s2" if "s2" in fields(value) else "_Class"].item()
+        return kind.decode("latin-1") if isinstance(kind, bytes) else kind
+    return str(getattr(value, "classname", None) or "")
 
 
-def coefficients(entry: Any) -> Any:
-    """One polynomial of a tf object. Octave wraps it in an object of its own."""
-    return entry["poly"].flat[0] if "poly" in _fields(entry) else entry
+def is_left_by_scipy(value: Any) -> bool:
+    """Tell whether the value is only a reference to an object, whose properties SciPy cannot read."""
+    return type(value).__name__ == "MatlabOpaque" and bool(fields(value))
 
 
-def _fields(value: Any) -> tuple[str, ...]:
+def is_cell(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def fields(value: Any) -> tuple[str, ...]:
     return (isinstance(value, np.ndarray) and value.dtype.names) or ()
 
 
-def _foreign(kind: str) -> Opaque:
-    return Opaque(f"is an object of class {kind}, which cannot be read. If it is a model P, save ss(P), or {BY_HAND}")
+def texts(value: Any) -> list[str] | None:
+    """Return the entries of a cell, char or string array, or None if the value is something else."""
+    if isinstance(value, _Strings):
+        return [text.strip() for text in _strings(value.words)]
+    if not isinstance(value, np.ndarray):
+        return None
+    entries = [_text(entry) for entry in np.ravel(value, order="F")]
+    return None if None in entries else [entry or "" for entry in entries]
 
 
-def _model(properties: dict[str, Any]) -> Model | Opaque:
-    data = properties.get("Data_")
-    if isinstance(data, np.ndarray) and data.size > 1:
-        return Opaque("is an array of models. Save the one that is meant, such as P(:, :, 1)")
-    # A missing record of the period or the delays does not say that the model has none.
-    own = getattr(data, "properties", None)
-    if not isinstance(own, dict) or "Ts" not in own or not _fields(own.get("Delay")):
-        return Opaque(f"is a model in a layout that is not known. To save its matrices, {BY_HAND}")
-    names = {key: properties[f"{key}_"] for key in ("InputName", "OutputName") if f"{key}_" in properties}
-    delays = {f"{place}Delay": own["Delay"][place].flat[0] for place in _fields(own["Delay"])}
-    return Model({key: plain(value, True) for key, value in (own | names | delays).items() if key != "Delay"})
+def _text(entry: Any) -> str | None:
+    array = np.asarray(_strings(entry.words) if isinstance(entry, _Strings) else entry)
+    if not array.size:
+        return ""
+    return array.item().strip() if array.size == 1 and array.dtype.kind == "U" else None
 
 
-def _strings(words: Any) -> Any:
-    """A string array is its version, number of dimensions, shape and lengths in 64 bits each, and then UTF-16."""
+def _checked_sparse(matrix: Any) -> Any:
+    try:
+        if matrix.format == "csc":
+            matrix.check_format()  # An index out of range would crash the interpreter later.
+    except ValueError as error:
+        return undecodable(error)
+    return matrix
+
+
+def _struct(record: Any) -> Any:
+    names = record.dtype.names
+    # This is what struct(P) makes of an object. Its parent lti holds the sampling period.
+    if "lti" in names and class_name(record["lti"]) == "lti":
+        if "num" in names:
+            kind = "tf"
+        elif "k" in names:
+            kind = "zpk"
+        else:
+            kind = "ss"
+        return _object(kind, np.array([record]))
+    return {field: plain(record[field]) for field in names}
+
+
+def _each(convert: Any, array: Any) -> Any:
+    converted = np.empty(array.size, dtype=object)
+    for k, entry in enumerate(array.flat):
+        converted[k] = convert(entry)
+    return converted.reshape(array.shape)
+
+
+def _object(kind: str, value: Any) -> Any:
+    if kind in READABLE:
+        return ModelObject(f"is a MATLAB {kind} object, not a matrix", kind, value)
+    if kind == "tfpoly" and "poly" in fields(value) and value.size == 1:  # Octave wraps a polynomial in this class.
+        return plain(value["poly"].flat[0])
+    properties = getattr(value, "properties", None)
+    if kind == "string" and isinstance(properties, dict) and _is_string_data(words := properties.get("any")):
+        return _Strings("is text, not a matrix", words)
+    complaint = f"is an object of class {kind}, which cannot be read. If it is a model P, save ss(P), or {BY_HAND}"
+    return ModelObject(complaint, kind, value) if kind in _OTHER_MODELS else Opaque(complaint)
+
+
+def _is_string_data(words: Any) -> bool:
+    return isinstance(words, np.ndarray) and words.dtype.kind == "u" and words.size > 1 and words.flat[1] <= 32
+
+
+def _strings(words: Any) -> list[str]:
+    """Decode a string array. It holds its version, rank, shape and lengths in 64 bits each, and then UTF-16 text."""
     words = np.ravel(words).astype("<u8")
     start = 2 + int(words[1])
     end = start + math.prod(words[2:start].tolist())
-    text, found, position = words[end:].tobytes(), [], 0
+    text = words[end:].tobytes()
+    strings = []
+    position = 0
     for length in words[start:end].tolist():
-        size = 0 if length == 2**64 - 1 else 2 * length  # the largest length marks a missing string
-        found.append(text[position : position + size].decode("utf-16-le", "replace"))
+        size = 0 if length == 2**64 - 1 else 2 * length  # The largest length marks a missing string.
+        strings.append(text[position : position + size].decode("utf-16-le", "replace"))
         position += size
-    return np.array(found, dtype=object)
+    return strings

@@ -1,4 +1,4 @@
-"""The matrices, period and signal names of one model in a file, checked and with the keywords in their place."""
+"""Read and check the matrices, sampling period and signal names of one model. Keywords replace the file's values."""
 
 from __future__ import annotations
 
@@ -12,39 +12,60 @@ import numpy as np
 from normopt.budget import PLANT_BYTES
 from normopt.convert import Timebase, read_system, real_array, whole_number
 from normopt.errors import InvalidProblemError, listed
-from normopt.files import containers, matlab
-from normopt.files.matlab import Model, Opaque
-from normopt.files.scopes import NAMES, PERIODS, SIGNALS, Scope, named
+from normopt.files import matlab, sizes, zpk
+from normopt.files.matlab import Opaque
+from normopt.files.objects import Model
+from normopt.files.scopes import DEAD_TIMES, NAMES, PERIODS, SIGNALS, Scope, named, unrelated
 from normopt.lti.arrays import Array
+from normopt.lti.system import System
 
 _SYNONYMS = (set(PERIODS), {"B", "B2"}, {"C", "C2"})
-_DEAD_TIMES = ("inputdelay", "outputdelay", "iodelay", "iodelaymatrix", "internaldelay")
+_SECONDS = ("", "s", "sec", "second", "seconds")
 
 
 def keywords(given: dict[str, Any], known: tuple[str, ...], loader: str) -> dict[str, Any]:
+    """Check the keywords that were given to a loader, and return them under their usual spelling."""
     if unknown := [key for key in given if key.lower() not in map(str.lower, known)]:
         raise InvalidProblemError(f"{loader} has no keyword {listed(unknown)}. It takes {listed(known, 25)}.")
     return named(given, known, "the call")
 
 
+def _shape(value: Any) -> tuple[int, ...]:
+    return getattr(value, "shape", ())
+
+
+def _possible_shapes(shape: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """List the shapes that an array can stand for. A vector is a column or a row."""
+    return [shape] if len(shape) > 1 else [(math.prod(shape), 1), (1, math.prod(shape))]
+
+
 class Reader:
-    """`doubts` collects what the loader is to warn of."""
+    """A reader of one model.
+
+    `values` holds the model's matrices and settings under their usual names, with the keywords that were `given` in
+    place of the file's. `warnings` collects what the loader should warn of. `loader` is its name, for messages.
+    """
 
     def __init__(self, scope: Scope, given: dict[str, Any], known: tuple[str, ...], limit: float, loader: str) -> None:
-        self.scope, self.given, self.source, self.limit, self.loader = scope, given, scope.source, limit, loader
-        self.doubts: list[str] = []
+        self.scope = scope
+        self.source = scope.source
+        self.given = given
+        self.limit = limit
+        self.loader = loader
+        self.warnings: list[str] = []
         self.refuse_dead_time()
         replaced = set(given).union(*(names for names in _SYNONYMS if names & set(given)))
-        own = named(scope.variables, [name for name in NAMES if name in known], self.source)
-        self.found = {key: value for key, value in own.items() if key not in replaced} | given
+        in_file = named(scope.variables, [name for name in NAMES if name in known], self.source)
+        self.values = {key: value for key, value in in_file.items() if key not in replaced} | given
         self.dt = self.timebase()
-        if isinstance(scope.own, Model) and {"num", "den"} <= set(scope.own):
-            self.found = self.realized() | self.found
+        self.check_time_unit()
+        if isinstance(scope.members, Model) and (system := self.realized()) is not None:
+            self.values = {letter: getattr(system, letter) for letter in "ABCD"} | self.values
 
     def refuse_dead_time(self) -> None:
-        is_object = isinstance(self.scope.own, Model)
-        for key, value in self.scope.own.items():
-            if not (key.lower() in _DEAD_TIMES or (is_object and "delay" in key.lower())):
+        is_object = isinstance(self.scope.members, Model)
+        for key, value in self.scope.members.items():
+            if not (key.lower() in DEAD_TIMES or (is_object and ("delay" in key.lower() or key == "Td"))):
                 continue
             times = self.checked(value, key, infinite=True)
             # An object has a further input and output for each internal delay, even for one of length zero.
@@ -55,61 +76,140 @@ class Reader:
                     "the result."
                 )
 
-    def realized(self) -> dict[str, Array]:
-        """The matrices of a tf object."""
-        cells = [self.scope.own[key] for key in ("num", "den")]
-        if {np.shape(cell) for cell in cells} != {np.shape(cells[0])} or np.ndim(cells[0]) != 2 or not cells[0].size:
+    def check_time_unit(self) -> None:
+        for value in named(self.scope.members, ["TimeUnit"], self.source).values():
+            unit = "".join(matlab.texts(value) or [])
+            if unit.lower() not in _SECONDS:
+                self.warnings.append(
+                    f"The TimeUnit of {self.source} is {unit}. Its numbers are read as they are, so give every time "
+                    f"in {unit} and every frequency in radians per that unit. For seconds, save "
+                    "chgTimeUnit(P, 'seconds')."
+                )
+
+    def realized(self) -> System | None:
+        """Realize a tf or zpk object. Return None for any other model."""
+        if {"num", "den"} <= set(self.scope.members):
+            return self.from_polynomials()
+        if {"z", "p", "k"} <= set(self.scope.members):
+            return self.from_roots()
+        return None
+
+    def cells(self, *keys: str) -> list[Any]:
+        """Return these members, each of which must be a cell with a vector for each entry of a transfer matrix."""
+        cells = [self.scope.members[key] for key in keys]
+        if not all(matlab.is_cell(cell) and cell.shape == cells[0].shape and cell.ndim == 2 for cell in cells):
             raise InvalidProblemError(f"{self.source} is no single transfer matrix. Save ss(P) of one model instead.")
-        self.require_room(sum(np.size(matlab.coefficients(entry)) for cell in cells for entry in cell.flat) // 2)
-        num, den = (
-            [[self.checked(matlab.coefficients(entry), "A polynomial").ravel() for entry in row] for row in cell]
-            for cell in cells
-        )
+        if not cells[0].size:
+            raise InvalidProblemError(f"{self.source} has no inputs or no outputs. Check how it was computed.")
+        self.require_room(max(sum(math.prod(_shape(entry)) for entry in cell.flat) for cell in cells))
+        return cells
+
+    def polynomials(self, cell: Array) -> list[list[Array]]:
+        return [[self.checked(entry, "A polynomial").ravel() for entry in row] for row in cell]
+
+    def from_polynomials(self) -> System:
+        num, den = map(self.polynomials, self.cells("num", "den"))
         if not all(entry.any() for row in den for entry in row):
             raise InvalidProblemError(f"A denominator of {self.source} is zero. Check how it was computed.")
-        system = read_system(ct.tf(num, den, self.dt), self.scope.path, self.dt)
-        return {part: getattr(system, part) for part in "ABCD"}
+        return read_system(ct.tf(num, den, self.dt), self.scope.path, self.dt)
+
+    def from_roots(self) -> System:
+        zeros, poles = self.cells("z", "p")
+        gains = self.checked(self.scope.members["k"], "The gain")
+        if gains.shape != poles.shape:
+            raise InvalidProblemError(f"{self.source} does not have one gain for each entry. Save ss(P) instead.")
+
+        def entry(i: int, j: int) -> zpk.Entry:
+            name = f"Entry ({i + 1}, {j + 1}) of {self.source}"
+            return zpk.Entry(self.roots(zeros[i, j]), self.roots(poles[i, j]), gains[i, j], name)
+
+        rows, columns = gains.shape
+        return zpk.from_roots([[entry(i, j) for j in range(columns)] for i in range(rows)], bool(self.dt))
+
+    def roots(self, value: Any) -> Array:
+        if isinstance(value, np.ndarray) and value.dtype.kind == "c":
+            return self.roots(value.real) + 1j * self.roots(value.imag)
+        return self.checked(value, "A zero or pole").ravel()
 
     def require_room(self, order: int) -> None:
-        containers.require_room(PLANT_BYTES * order**2, f"A plant of {order} states", self.limit)
+        sizes.require_room(PLANT_BYTES * order**2, f"A plant of {order} states", self.limit)
 
     def state_matrix(self) -> Array:
-        A = np.atleast_2d(self.array(self.pick("A")))
+        # The size is checked first from the shape alone, before a sparse matrix is filled in.
+        self.require_room(min(_shape(self.values[self.pick("A")]), default=0))
+        A = np.atleast_2d(self.array("A"))
         if A.shape != (len(A), len(A)):
             raise InvalidProblemError(f"A of {self.source} has shape {A.shape}, but a state matrix is square.")
         self.require_room(len(A))
         return A
 
+    def drop_stray_d(self, *shapes: tuple[int, int]) -> None:
+        """Ignore, with a warning, a lower-case d beside A, B and C that seems to be a parameter and not D.
+
+        The feedthrough can have any of the `shapes`.
+        """
+        scope = self.scope
+        if (
+            "D" not in self.values
+            or "D" in self.given
+            or isinstance(scope.members, Model)
+            or scope.spelling("D") != "d"
+        ):
+            return
+        if any(name in scope.members and name.upper() not in scope.members for name in ("a", "b", "c", "b2", "c2")):
+            return  # The whole model is written in lower case, or as A, b, c, d.
+        value = self.values["D"]
+        is_numeric = getattr(value, "dtype", np.dtype(object)).kind in "biufc"
+        if is_numeric and math.prod(value.shape) <= 1 and not abs(value).sum():
+            return  # The feedthrough is zero whether d is read or not.
+        if not (is_numeric and any(shape in _possible_shapes(value.shape) for shape in shapes)):
+            reason = "is no matrix of the shape of D"
+        elif unrelated_names := unrelated(scope.members):
+            reason = f"stands among unrelated variables ({listed(unrelated_names, 4)})"
+        else:
+            return
+        del self.values["D"]
+        self.warnings.append(
+            f"The variable d of {self.source} is not taken as the feedthrough, since it {reason}. Pass D= to say "
+            "what the feedthrough is, or D=0."
+        )
+
     def pick(self, *names: str, advice: str = "") -> str:
+        """Return the first of these names that the model has. If it has none, `advice` ends the error message."""
         for name in names:
-            if name in self.found:
+            if name in self.values:
                 return name
-        opaque = [(key, value) for key, value in self.scope.own.items() if isinstance(value, Opaque)]
+        opaque = [(key, value) for key, value in self.scope.members.items() if isinstance(value, Opaque)]
         if opaque and names == ("A",):
             key, value = opaque[0]
             raise InvalidProblemError(f"{self.source} has no matrix A. Its variable {key} {value.complaint}.")
         raise InvalidProblemError(
-            f"{self.source} has no {' or '.join(names)}; it holds {listed(self.scope.own, 20) or 'nothing'}. "
+            f"{self.source} has no {' or '.join(names)}; it holds {listed(self.scope.members, 20) or 'nothing'}. "
             f"Pass {names[0]}= to {self.loader}{advice}."
         )
 
     def array(self, name: str, infinite: bool = False) -> Array:
-        return self.checked(self.found[name], name, infinite)
+        return self.checked(self.values[name], name, infinite)
 
     def checked(self, value: Any, name: str, infinite: bool = False) -> Array:
+        """Convert a value to a real array that fits in the memory limit."""
         label = f"{name} of {self.source}"
         if isinstance(value, Opaque):
             raise InvalidProblemError(f"{label} {value.complaint}.")
-        containers.require_room(8 * math.prod(getattr(value, "shape", ())), label, self.limit)
+        self.require_room_for(_shape(value), label)
         return real_array(value, label, infinite)
 
+    def require_room_for(self, shape: tuple[int, ...], label: str) -> None:
+        """Refuse a matrix that is too large. An empty one counts too, since each row or column is a signal."""
+        sizes.require_room(PLANT_BYTES * math.prod(max(side, 1) for side in shape), label, self.limit)
+
     def has_shape(self, name: str, *shape: int) -> bool:
-        return name in self.found and self.array(name).shape == shape
+        return name in self.values and self.array(name).shape == shape
 
     def matrix(self, name: str, rows: int | None, columns: int | None) -> Array:
-        """None is any size. A vector becomes the row or column that fits."""
+        """Read a matrix of this size, where None allows any size. A vector becomes the row or column that fits."""
         array = self.array(name)
-        for shape in [array.shape] if array.ndim > 1 else [(array.size, 1), (1, array.size)]:
+        for shape in _possible_shapes(array.shape):
             if len(shape) == 2 and rows in (None, shape[0]) and columns in (None, shape[1]):
                 return array.reshape(shape)
         wanted = " and ".join(f"{k} {side}" for k, side in ((rows, "rows"), (columns, "columns")) if k is not None)
@@ -119,9 +219,9 @@ class Reader:
         )
 
     def block(self, name: str, rows: int, columns: int) -> Array:
-        """A part of D. As in MATLAB, 0 and [] stand for zeros of any size."""
-        containers.require_room(8 * rows * columns, f"{name} of {self.source}", self.limit)
-        if self.found.get(name) is None or (self.array(name).size <= 1 and not self.array(name).any()):
+        """Read a block of D. As in MATLAB, 0 and [] stand for zeros of any size."""
+        self.require_room_for((rows, columns), f"{name} of {self.source}")
+        if self.values.get(name) is None or (self.array(name).size <= 1 and not self.array(name).any()):
             return np.zeros((rows, columns))
         return self.matrix(name, rows, columns)
 
@@ -129,43 +229,52 @@ class Reader:
         return whole_number(self.matrix(name, 1, 1).item(), name)
 
     def timebase(self) -> Timebase:
-        periods = {name: self.period(name) for name in PERIODS if self.found.get(name) is not None}
-        yields = len(periods) > 1 and "tsam" in periods and "tsam" not in self.given
-        if yields and periods.pop("tsam") not in periods.values():
-            self.doubts.append(f"{self.source} has a tsam that {listed(periods)} overrules. Pass dt= to choose.")
+        """Return python-control's `dt`, from whichever of Ts, dt and tsam the model has."""
+        periods = {name: self.period(name) for name in PERIODS if self.values.get(name) is not None}
+        if len(periods) > 1 and "tsam" in periods and "tsam" not in self.given:
+            overruled = periods.pop("tsam")
+            if overruled not in periods.values():
+                self.warnings.append(f"{self.source} has a tsam that {listed(periods)} overrules. Pass dt= to choose.")
         if len(set(periods.values())) > 1:
             raise InvalidProblemError(f"{' and '.join(periods)} of {self.source} differ. Pass dt= to say which holds.")
         period = next(iter(periods.values()), 0.0)
         keys = [self.scope.spelling(name) for name in periods if name not in self.given]
         if period and keys and all(key not in ("Ts", "tsam") and self.scope.is_loose(key) for key in keys):
-            self.doubts.append(
+            self.warnings.append(
                 f"The variable {keys[0]} = {period:g} of {self.scope.file} is taken as the sampling period, but it "
-                f"stands among unrelated variables ({listed(self.scope.strangers, 4)}). Pass dt=0 if the model is "
-                f"continuous, or dt={period:g} to confirm it."
+                f"stands among unrelated variables ({listed(self.scope.unrelated_names, 4)}). Pass dt=0 if the model "
+                f"is continuous, or dt={period:g} to confirm it."
             )
         return True if period == -1 else period or 0
 
     def period(self, name: str) -> float:
-        """0 in continuous time, and -1 for discrete time with no period."""
+        """Read a sampling period. It is 0 in continuous time, and -1 in discrete time with no period."""
         period = self.matrix(name, 1, 1).item() if self.array(name).size else 0.0
-        if name == "tsam" and period == -2:  # Octave's mark for a static gain
+        if name == "tsam" and period == -2:  # This is how Octave marks a static gain.
             return 0.0
         if period < 0 and period != -1:
             raise InvalidProblemError(f"{name} is {period:g}. Use 0 for continuous time, a period, or -1 for none.")
-        return -1.0 if period == 1 and np.asarray(self.found[name]).dtype == bool else period
+        is_true = period == 1 and np.asarray(self.values[name]).dtype == bool
+        return -1.0 if is_true else period
 
     def labels(self, **counts: int) -> dict[str, list[str]]:
-        """The names of inputs, outputs or states, as python-control takes them: none blank, none twice, no dots."""
+        """Read the names of the inputs, outputs or states. The keywords give the number of each."""
         labels = {}
         for side, count in counts.items():
             letter, *spellings = SIGNALS[side]
-            for key, value in named(self.scope.own, spellings, self.source).items():
+            for key, value in named(self.scope.members, spellings, self.source).items():
                 names = matlab.texts(value)
                 if names is None or (any(names) and len(names) != count):
-                    self.doubts.append(f"{key} of {self.source} is ignored: it does not name the {count} {side}.")
+                    self.warnings.append(f"{key} of {self.source} is ignored: it does not name the {count} {side}.")
                 elif any(names):
-                    names = [name.replace(".", "_") or f"{letter}[{i}]" for i, name in enumerate(names)]
-                    while (uses := Counter(names)).most_common(1)[0][1] > 1:
-                        names = [name + f"[{i}]" * (uses[name] > 1) for i, name in enumerate(names)]
-                    labels[side] = names
+                    labels[side] = _valid_labels(names, letter)
         return labels
+
+
+def _valid_labels(names: list[str], letter: str) -> list[str]:
+    """Change names so that python-control takes them: none is blank, none comes twice, and none has a dot."""
+    names = [name.replace(".", "_") or f"{letter}[{i}]" for i, name in enumerate(names)]
+    while len(set(names)) < len(names):
+        uses = Counter(names)
+        names = [f"{name}[{i}]" if uses[name] > 1 else name for i, name in enumerate(names)]
+    return names

@@ -5,6 +5,7 @@ The fields are spelled out, rather than read off the classes, so that the classe
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,19 +13,24 @@ import numpy as np
 
 from normopt.basis.families import FIR, Basis, Laguerre, Ritz
 from normopt.basis.functions import Expansion
-from normopt.controller.check import Check, Measured
+from normopt.controller.check import Case, Check, CheckedController
 from normopt.controller.filters import Filter
 from normopt.convert import Timebase
 from normopt.design import Design, Step
-from normopt.lti.internal import InternalModel
-from normopt.lti.plant import Plant
+from normopt.lti.internal_model.model import InternalModel
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF
 from normopt.paper.network import Network
-from normopt.problem import Names, Problem, assembled
+from normopt.problem import Problem, assembled, with_default_signals, with_signals
+from normopt.signals import NamedPlant, Names
 from normopt.specs.channel import Channel, Probe
-from normopt.specs.goal import Goal, Norm
-from normopt.specs.specification import Cap, Limits, Specification, Term
+from normopt.specs.constraints.norm_bound import NormBound
+from normopt.specs.constraints.response_bound import ResponseBound
+from normopt.specs.constraints.rule import Rule
+from normopt.specs.impulse_envelope import ImpulseBound
+from normopt.specs.norms import TERMS
+from normopt.specs.specification import Specification
+from normopt.specs.terms.term import Term
 from normopt.youla.factors import Factors
 
 Tree = dict[str, Any]
@@ -42,10 +48,10 @@ class FailedCheck(Exception):
 def design_tree(design: Design) -> Tree:
     check, Q = design.measured.check, design.solved_Q
     return {
-        "problem": _whole_problem_tree(check.problem),
+        "problem": whole_problem_tree(check.problem),
         "goal": _goal_tree(check.goal),
         "others": [
-            {"problem": _whole_problem_tree(problem), "goal": _goal_tree(goal)} for problem, goal in check.others
+            {"problem": whole_problem_tree(case.problem), "goal": _goal_tree(case.goal)} for case in check.cases[1:]
         ],
         "max_speed": check.max_speed if np.isfinite(check.max_speed) else None,
         "decay": check.decay,
@@ -62,14 +68,14 @@ def design_tree(design: Design) -> Tree:
         "dcf": design.dcf and _dcf_tree(design.dcf),
         "stations": [
             {
-                "controls": part.controls.tolist(),
-                "measurements": part.measurements.tolist(),
-                "upstream": part.upstream.tolist(),
-                "delays": part.lags.tolist(),
-                "shared": part.shared,
-                "filter": _system_tree(part.system),
+                "controls": station.controls.tolist(),
+                "measurements": station.measurements.tolist(),
+                "upstream": station.upstream.tolist(),
+                "delays": station.lags.tolist(),
+                "shared": station.shared,
+                "filter": _system_tree(station.system),
             }
-            for part in design.measured.filters
+            for station in design.measured.filters
         ],
     }
 
@@ -80,30 +86,58 @@ def migrated(tree: Tree, version: float) -> Tree:
         added: Tree = {"others": [], "max_speed": None, "decay": 0.0, "model_bounds": [], "parameters": []}
         tree = tree | added | {"goal": tree["goal"] | {"binding": True}}
     if version < 3:
-        for part in tree["stations"]:
-            part |= {"delays": [0] * len(part["measurements"]), "shared": False}
+        for station in tree["stations"]:
+            station |= {"delays": [0] * len(station["measurements"]), "shared": False}
+    if version < 4:
+        for case in (tree, *tree["others"]):
+            for rule in case["goal"].get("constraints", ()):
+                rule["written"] = rule["name"].startswith(("StepEnvelope", "SteadyState"))
     return tree
+
+
+def loop_size(tree: Tree) -> tuple[int, int]:
+    """The states of the largest loop that the check closes, with its weights; and its steps of delay."""
+    cases = (tree, *tree["others"])
+    states = max(_problem_order(case["problem"]) + _weight_order(case["goal"]) for case in cases)
+    states += sum(len(station["filter"]["A"]) for station in tree["stations"])
+    lines: dict[int, int] = {}  # the stations share one delay line for each measurement
+    for station in tree["stations"]:
+        for measurement, lag in zip(station["measurements"], station["delays"], strict=True):
+            lines[measurement] = max(lines.get(measurement, 0), int(lag))
+    return states, sum(lines.values())
+
+
+def _problem_order(tree: Tree) -> int:
+    return len(tree["P"]["A"]) + (len(tree["model"]["A"]) if "model" in tree else 0)
+
+
+def _weight_order(goal: Tree) -> int:
+    channels = list(goal.get("objective", ()))
+    for rule in goal.get("constraints", ()):
+        channels += rule.get("terms", [rule])
+    return max((len(channel["weight"]["A"]) for channel in channels if channel["weight"]), default=0)
 
 
 def design_from(tree: Tree) -> Design:
     """The design, with its controller checked again."""
-    problems = [_problem(own["problem"]) for own in (tree, *tree["others"])]
-    dt, Q, filters = problems[0].dt, tree["Q"], []
-    first, *others = zip(problems, (_goal(own["goal"], dt) for own in (tree, *tree["others"])), strict=True)
-    for part in tree["stations"]:
+    cases = tuple(_case(case) for case in (tree, *tree["others"]))
+    dt = cases[0].problem.dt
+    Q = tree["Q"]
+    filters = []
+    for station in tree["stations"]:
         keys = "controls", "measurements", "upstream", "delays"
-        controls, reads, upstream, lags = (np.array(part[key], int) for key in keys)
+        controls, reads, upstream, lags = (np.array(station[key], int) for key in keys)
         if lags.shape != reads.shape or (lags < 0).any() or (lags.any() and not dt):
             raise ValueError("a station's delays are malformed")
-        filters.append(Filter(controls, reads, upstream, _system(part["filter"], dt), lags, bool(part["shared"])))
-    check = Check(*first, float(tree["max_speed"] or np.inf), float(tree["decay"]), tuple(others))
-    found = _checked(check, filters, float(tree["norm"]))
-    if not 0 <= tree["lower_bound"] <= found.value:
+        filters.append(Filter(controls, reads, upstream, _system(station["filter"], dt), lags, bool(station["shared"])))
+    check = Check(cases).with_max_speed(float(tree["max_speed"] or np.inf)).with_decay(float(tree["decay"]))
+    measured = _checked(check, filters, float(tree["norm"]))
+    if not 0 <= tree["lower_bound"] <= measured.value:
         raise FailedCheck("its lower bound is above its norm")
-    if len(tree["model_bounds"]) != len(found.models):
+    if len(tree["model_bounds"]) != (len(cases) if check.has_several_plants else 0):
         raise ValueError("a plant has no bound")
     return Design(
-        found,
+        measured,
         float(tree["lower_bound"]),
         float(tree["tol"]),
         tuple(Step(*step) for step in tree["history"]),
@@ -116,21 +150,33 @@ def design_from(tree: Tree) -> Design:
     )
 
 
-def _checked(check: Check, filters: list[Filter], norm: float) -> Measured:
-    def lenient(goal: Goal) -> Goal:  # a constraint that was just met must not fail for rounding
-        return replace(goal, strict=False, tol=goal.tol * (1 + _SAME_NORM)) if isinstance(goal, Specification) else goal
+def _checked(check: Check, filters: list[Filter], norm: float) -> CheckedController:
+    def lenient(goal: Specification) -> Specification:  # a constraint that was just met must not fail for rounding
+        return replace(goal, strict=False, tol=goal.tol * (1 + _SAME_NORM))
 
-    again = replace(
-        check.with_goals(lenient), max_speed=check.max_speed * (1 + _SAME_NORM), decay=check.decay * (1 - _SAME_NORM)
-    )
-    if (found := again.passed(again.measured(filters))) is None:
+    # An earlier release did not count the poles of w1 against max_speed.
+    max_speed = abs(check.problem.model.poles).max(initial=check.max_speed)
+    again = check.with_goals(lenient)
+    again = again.with_max_speed(max_speed * (1 + _SAME_NORM)).with_decay(check.decay * (1 - _SAME_NORM))
+    if (measured := again.passed(again.measured(filters))) is None:
         raise FailedCheck("its controller fails the check of stability, pattern, delays and constraints")
     P = check.problem.plant.P11
     noise = _NOISE * (np.linalg.norm(P.D) + np.linalg.norm(np.abs(P.C) @ np.abs(P.B)))
-    if not abs(found.value - norm) <= _SAME_NORM * norm + noise:
-        raise FailedCheck(f"its controller gives the norm {found.value:.6g}, not {norm:.6g}")
-    models = tuple(replace(model, check=own) for model, own in zip(found.models, check.each, strict=False))
-    return replace(found, check=check, value=norm, models=models)
+    if not abs(measured.value - norm) <= _SAME_NORM * norm + noise:
+        raise FailedCheck(f"its controller gives the norm {measured.value:.6g}, not {norm:.6g}")
+    values = tuple(norm if k == measured.worst else min(value, norm) for k, value in enumerate(measured.values))
+    return replace(measured, check=check, values=values)
+
+
+def saved_controllers(design: Design) -> Iterator[System]:
+    """The realizations that a file may hold: today's, and the earlier one with a delay line for each wide signal."""
+    yield design.measured.controller
+    yield design.measured.K @ design.problem.model.from_errors
+
+
+def _case(tree: Tree) -> Case:
+    problem = _problem(tree["problem"])
+    return Case(problem, _goal(tree["goal"], problem))
 
 
 def _dcf_tree(dcf: DCF) -> Tree:
@@ -166,28 +212,44 @@ def _system(tree: Tree, dt: Timebase) -> System:
 
 def problem_tree(problem: Problem) -> Tree:
     """A checkpoint knows a problem by this tree, so what a problem does not have gets no key."""
-    problem = problem.weighted
+    problem = with_default_signals(problem)
     names, model = problem.names, problem.model
     tree = {"P": _system_tree(problem.plant.system), "pattern": problem.allowed, "dt": problem.dt}
     tree |= {"w": names.w, "u": names.u, "z": names.z, "y": names.y}
-    tree |= {"delays": problem.delays} if problem.delays.any() else {}
-    return tree | ({} if model is None else {"model": _system_tree(model.Phi), "owners": model.owners.tolist()})
+    if problem.delays.any():
+        tree["delays"] = problem.delays
+    if model.order:
+        tree |= {"model": _system_tree(model.Phi), "owners": model.owners.tolist()}
+    return tree
 
 
-def _whole_problem_tree(problem: Problem) -> Tree:
-    spare = problem.weighted.spare
-    plain = {} if spare is None else {"plain": {"C": spare.C, "D": spare.D, "shown": bool(problem.names.plain)}}
-    return problem_tree(problem) | plain
+def whole_problem_tree(problem: Problem) -> Tree:
+    """With the plain outputs of a tracking loop, and with how many signals are in use if those say too little."""
+    tree = problem_tree(problem)
+    signals = problem.signals
+    plain = signals.plant.system[signals.outputs.defaults : signals.plant.nz, :]
+    if len(plain.D):
+        tree["plain"] = {"C": plain.C, "D": plain.D, "shown": problem.plant.nz > signals.outputs.defaults}
+    if problem.plant.nz > signals.plant.nz or problem.plant.nw > signals.plant.nw:
+        tree["loop_shape"] = list(problem.plant.loop_shape)
+    return tree
 
 
 def _problem(tree: Tree) -> Problem:
+    dt = tree["dt"]
     w, u, z, y = (tuple(tree[key]) for key in "wuzy")
-    names, dt, plain = Names(w, u, z, y), tree["dt"], tree.get("plain")
-    plant = Plant(_system(tree["P"], dt), len(names.y), len(names.u))
+    system = _system(tree["P"], dt)
+    if system.shape != (len(z) + len(y), len(w) + len(u)):
+        raise ValueError("the names do not fit the plant")
     model = InternalModel(_system(tree["model"], dt), np.array(tree["owners"], int)) if "model" in tree else None
-    spare = plain and _system(tree["P"] | plain, dt)
-    problem = assembled(plant, tree["pattern"], dt, names, tree.get("delays"), model, spare)
-    return problem.shown if plain and plain["shown"] else problem
+    signals = NamedPlant.of(system, Names(w, u, z, y), dt, model)
+    nz, nw = signals.plant.loop_shape
+    if plain := tree.get("plain"):
+        rows = _system(tree["P"] | plain, dt)
+        signals = signals.with_tracking_outputs(rows.C, rows.D)
+        nz = signals.plant.nz if plain["shown"] else nz
+    nz, nw = tree.get("loop_shape", (nz, nw))
+    return with_signals(assembled(signals, tree["pattern"], tree.get("delays")), [nz - 1], [nw - 1])
 
 
 def _pairs(poles: Any) -> Any:
@@ -225,12 +287,15 @@ def _terms_tree(terms: tuple[Term, ...]) -> list[Tree]:
 
 
 def _terms(trees: list[Tree], dt: Timebase) -> tuple[Term, ...]:
-    return tuple(Term(tree["factor"], tree["norm"], _channel(tree, dt), tuple(tree["band"].tolist())) for tree in trees)
+    return tuple(
+        TERMS[tree["norm"]](tree["factor"], _channel(tree, dt), tuple(tree["band"].tolist())) for tree in trees
+    )
 
 
-def _rule_tree(rule: Cap | Limits) -> Tree:
-    if isinstance(rule, Cap):
+def _rule_tree(rule: Rule) -> Tree:
+    if isinstance(rule, NormBound):
         return {"name": rule.name, "terms": _terms_tree(rule.terms), "level": rule.level}
+    assert isinstance(rule, ResponseBound)
     probe = rule.probe
     response = {"response": probe.kind, "points": probe.points, "signal": probe.signal}
     return {
@@ -239,21 +304,20 @@ def _rule_tree(rule: Cap | Limits) -> Tree:
         "lower": rule.lower,
         "upper": rule.upper,
         "held": rule.held,
+        "written": rule.written,
         **_channel_tree(probe.channel),
     }
 
 
-def _rule(tree: Tree, dt: Timebase) -> Cap | Limits:
+def _rule(tree: Tree, dt: Timebase) -> Rule:
     if "terms" in tree:
-        return Cap(tree["name"], _terms(tree["terms"], dt), tree["level"])
+        return NormBound(tree["name"], _terms(tree["terms"], dt), tree["level"])
     probe = Probe(tree["response"], _channel(tree, dt), tree["points"], tree["signal"])
-    return Limits(tree["name"], probe, tree["lower"], tree["upper"], bool(tree.get("held")))
+    kind = ImpulseBound if probe.kind == "impulse" else ResponseBound
+    return kind(tree["name"], probe, tree["lower"], tree["upper"], bool(tree.get("held")), bool(tree["written"]))
 
 
-def _goal_tree(goal: Goal) -> Tree:
-    if isinstance(goal, Norm):
-        return {"norm": goal.name}
-    assert isinstance(goal, Specification)
+def _goal_tree(goal: Specification) -> Tree:
     return {
         "label": goal.label,
         "objective": _terms_tree(goal.objective),
@@ -264,10 +328,10 @@ def _goal_tree(goal: Goal) -> Tree:
     }
 
 
-def _goal(tree: Tree, dt: Timebase) -> Goal:
-    if "norm" in tree:
-        return Norm(tree["norm"])
-    rules = tuple(_rule(rule, dt) for rule in tree["constraints"])
-    return Specification(
-        tree["label"], _terms(tree["objective"], dt), rules, tree["tol"], tree["strict"], tree["binding"]
-    )
+def _goal(tree: Tree, problem: Problem) -> Specification:
+    shape = problem.plant.loop_shape
+    if "norm" in tree:  # before format 4, a plain norm was saved by its name
+        return Specification.of_norm(tree["norm"], shape)
+    objective = _terms(tree["objective"], problem.dt)
+    rules = tuple(_rule(rule, problem.dt) for rule in tree["constraints"])
+    return Specification(tree["label"], objective, rules, shape, tree["tol"], tree["strict"], tree["binding"])

@@ -1,4 +1,4 @@
-"""Where continuous and discrete time differ.
+"""The few operations in which continuous and discrete time differ.
 
 A *frequency* is always a number w in [0, inf]. It stands for the point s = jw, or for z = (1 + jw) / (1 - jw).
 """
@@ -11,29 +11,29 @@ from normopt.lti.arrays import Array
 
 
 def boundary_points(frequencies: Array, discrete: bool) -> Array:
-    """The points of the imaginary axis or the unit circle that the frequencies stand for."""
+    """Return the points of the imaginary axis or the unit circle that the frequencies stand for."""
     if discrete:
         return np.exp(2j * np.arctan(frequencies))
     points = np.zeros(len(frequencies), dtype=complex)
-    points.imag = frequencies  # not 1j * frequencies, whose real part is NaN at infinity
+    points.imag = frequencies  # The product 1j * frequencies would have a real part of NaN at infinity.
     return points
 
 
 def to_half_plane(poles: Array, discrete: bool) -> Array:
-    """Poles as they lie relative to the frequency axis."""
+    """Map discrete-time poles to the s-plane by the bilinear transform. Continuous-time poles stay as they are."""
     return (poles - 1) / (poles + 1) if discrete else poles
 
 
 def from_half_plane(poles: Array, discrete: bool) -> Array:
-    """The inverse of `to_half_plane`."""
+    """Undo `to_half_plane`."""
     return (1 + poles) / (1 - poles) if discrete else poles
 
 
 def margins(poles: Array, discrete: bool) -> Array:
-    """How far inside the stability region each pole lies; negative outside."""
+    """Return how far inside the stability region each pole lies. The margin of a pole outside it is negative."""
     return 1 - abs(poles) if discrete else -poles.real
 
 
 def shifted(A: Array, B: Array, decay: float, discrete: bool) -> tuple[Array, Array]:
-    """The pair that a gain stabilizes exactly when it gives (A, B) a margin of `decay`."""
+    """Return the pair that a gain stabilizes exactly when it gives (A, B) a margin of `decay`."""
     return (A / (1 - decay), B / (1 - decay)) if discrete else (A + decay * np.eye(len(A)), B)

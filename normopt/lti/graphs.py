@@ -10,37 +10,38 @@ from normopt.lti.arrays import Array
 
 
 def product(left: Array, right: Array) -> Array:
-    """Boolean matrix product, on BLAS."""
+    """Multiply two Boolean matrices. Floats are used because BLAS is much faster on them."""
     return left.astype(np.float32) @ right.astype(np.float32) > 0
 
 
 def reached(links: Array, start: Array) -> Array:
-    """For each column of `start`, which marks some nodes, the nodes on any path from them."""
-    found = start.astype(bool)
-    front = found
+    """For each column of `start`, which marks some nodes, mark the nodes on any path from them."""
+    visited = start.astype(bool)
+    frontier = visited
     for _ in range(len(links)):
-        active = front.any(axis=1)
+        active = frontier.any(axis=1)
         if not active.any():
             break
-        front = product(links[:, active], front[active]) & ~found
-        found = found | front
-    return found
+        frontier = product(links[:, active], frontier[active]) & ~visited
+        visited = visited | frontier
+    return visited
 
 
 def closure(links: Array) -> Array:
-    """Which nodes lead to which, counting paths of length zero."""
+    """Mark which nodes lead to which, counting paths of length zero."""
     paths = links | np.eye(len(links), dtype=bool)
     for _ in range(len(links).bit_length()):
-        paths, shorter = product(paths, paths), paths
+        shorter = paths
+        paths = product(paths, paths)
         if np.array_equal(paths, shorter):
             break
     return paths
 
 
 def components(links: Array, any_order: bool = False) -> list[Array]:
-    """The strongly connected components, ordered so that edges lead only to later ones.
+    """Return the strongly connected components, ordered so that edges lead only to later ones.
 
-    Each comes as early as it can, unless `any_order` will do, which is faster on a long cascade.
+    Each comes as early as it can. With `any_order` it may come later, which is faster on a long cascade.
     """
     if not len(links):
         return []
@@ -53,7 +54,8 @@ def components(links: Array, any_order: bool = False) -> list[Array]:
     between = np.zeros((count, count), dtype=bool)
     between[labels[heads], labels[tails]] = True
     np.fill_diagonal(between, False)
-    waiting, order = between.sum(axis=1), []
+    waiting = between.sum(axis=1)
+    order = []
     while len(ready := np.flatnonzero(waiting == 0)):
         order += list(ready)
         waiting -= between[:, ready].sum(axis=1)

@@ -14,7 +14,7 @@ from normopt.lti.graphs import components
 # beside the matrix that the other blocks' rounding errors would spoil it.
 _STRUCTURE_ORDER = 40
 _STIFF = 1e-6
-# Rows that a triangular solve takes one by one; between such panels it uses matrix products.
+# A triangular solve takes up to this many rows one by one. Between such panels it uses matrix products.
 _PANEL = 48
 
 
@@ -28,7 +28,7 @@ class Schur(NamedTuple):
 
 
 def schur(A: Array, balance: bool = True) -> Schur:
-    """Real Schur form, taken block by block where A is a permuted block triangular matrix.
+    """Compute the real Schur form, block by block where A is a permuted block triangular matrix.
 
     Working on the diagonal blocks is faster, and keeps apart the equal eigenvalues of a long cascade, which
     rounding would otherwise scatter. Turn `balance` off for a matrix that was balanced along with its inputs and
@@ -40,17 +40,21 @@ def schur(A: Array, balance: bool = True) -> Schur:
             return form
     blocks = components(A != 0, any_order=True)[::-1]
     order = np.concatenate(blocks)
-    T, V, Vinv = A[np.ix_(order, order)], np.zeros_like(A), np.zeros_like(A)
+    T = A[np.ix_(order, order)]
+    V = np.zeros_like(A)
+    Vinv = np.zeros_like(A)
     V[order, np.arange(len(A))] = Vinv[np.arange(len(A)), order] = 1
-    eigenvalues, end = T.diagonal().astype(complex), 0
+    eigenvalues = T.diagonal().astype(complex)
+    end = 0
     for block in blocks:
-        start, end = end, end + len(block)
+        start = end
+        end += len(block)
         if len(block) > 1:
-            own = slice(start, end)
-            part = _dense_schur(T[own, own], balance)
-            T[own, end:] = part.Vinv @ T[own, end:]
-            T[:start, own] = T[:start, own] @ part.V
-            T[own, own], V[block, own], Vinv[own, block], eigenvalues[own] = part
+            span = slice(start, end)
+            form = _dense_schur(T[span, span], balance)
+            T[span, end:] = form.Vinv @ T[span, end:]
+            T[:start, span] = T[:start, span] @ form.V
+            T[span, span], V[block, span], Vinv[span, block], eigenvalues[span] = form
     return Schur(T, V, Vinv, eigenvalues)
 
 
@@ -67,13 +71,13 @@ def _dense_schur(A: Array, balance: bool) -> Schur:
 
 
 def _middle(T: Array) -> int:
-    """Where to halve a quasi-triangular matrix without cutting a 2x2 block."""
+    """Return the index at which to halve a quasi-triangular matrix without cutting a 2x2 block."""
     half = len(T) // 2
     return half + 1 if T[half, half - 1] else half
 
 
 def resolvent(T: Array, points: Array, B: Array) -> Array:
-    """``(point I - T)^-1 B`` for all points at once, with axes (state, point, column)."""
+    """Return ``(point I - T)^-1 B`` for all points at once, with the axes (state, point, column)."""
     X = np.empty((len(T), len(points), B.shape[1]), dtype=complex)
     X[:] = B[:, None, :]
     if X.size:
@@ -82,14 +86,15 @@ def resolvent(T: Array, points: Array, B: Array) -> Array:
 
 
 def _back_substitute(T: Array, points: Array, X: Array) -> None:
-    flat = X.reshape(len(T), -1).view(float)  # T is real, so it acts on both parts alike
+    flat = X.reshape(len(T), -1).view(float)  # T is real, so it acts on real and imaginary parts alike.
     if len(T) > _PANEL:
         k = _middle(T)
         _back_substitute(T[k:, k:], points, X[k:])
         flat[:k] += T[:k, k:] @ flat[k:]
         _back_substitute(T[:k, :k], points, X[:k])
         return
-    shifts, end = points - T.diagonal()[:, None, None], len(T)
+    shifts = points - T.diagonal()[:, None, None]
+    end = len(T)
     while end:
         k = end - 2 if end > 1 and T[end - 1, end - 2] else end - 1
         flat[k:end] += T[k:end, end:] @ flat[end:]

@@ -12,12 +12,12 @@ import numpy as np
 
 from normopt.convert import PatternLike, SystemLike, WeightLike, read_gain, timebase, to_control
 from normopt.errors import InvalidProblemError, NotStabilizableError, SolverError, guarded, listed
+from normopt.lti.analysis.modes import without_cancelled
 from normopt.lti.arrays import Array
 from normopt.lti.graphs import product
-from normopt.lti.modes import without_cancelled
-from normopt.lti.realization import minimal
-from normopt.lti.riccati import stabilizing_gain
-from normopt.lti.scaling import balance_system
+from normopt.lti.models.realization import minimal
+from normopt.lti.models.scaling import balance_system
+from normopt.lti.optimal.riccati import stabilizing_gain
 from normopt.lti.system import System, beside, diagonal
 from normopt.paper.factorization import DCF, checked_dcf, require_dcf
 from normopt.paper.network import Network
@@ -28,7 +28,7 @@ from normopt.youla.factors import Factors
 
 
 def _by_columns(G: System, sizes: Sequence[int] | None, name: str, decay: float) -> tuple[System, System]:
-    """M and N from a right coprime factorization of each block of columns."""
+    """Return M and N, put together from a right coprime factorization of each block of columns of G."""
     counts = [1] * G.shape[1] if sizes is None else read_sizes(sizes, name)
     if sum(counts) != G.shape[1]:
         raise InvalidProblemError(f"{name} adds up to {sum(counts)}, but G has {G.shape[1]} such signals.")
@@ -37,15 +37,18 @@ def _by_columns(G: System, sizes: Sequence[int] | None, name: str, decay: float)
         block = minimal(G[:, columns])
         scaled, units = balance_system(block)
         F = stabilizing_gain(scaled.A, scaled.B, G.discrete, decay)
-        blocks.append(Factors.from_gains(block, *units.user_gains(F, np.zeros(block.C.T.shape))))
-    return diagonal([block.factor("M") for block in blocks]), beside([block.factor("N") for block in blocks])
+        F, L = units.user_gains(F, np.zeros(block.C.T.shape))
+        blocks.append(Factors.from_gains(block, F, L))
+    M = diagonal([block.factor("M") for block in blocks])
+    N = beside([block.factor("N") for block in blocks])
+    return M, N
 
 
 @guarded
 def column_factors(
     G: SystemLike, control_sizes: Sequence[int] | None = None, *, decay: float = 0.0
 ) -> tuple[ct.StateSpace, ct.StateSpace]:
-    """Stable (M, N) with ``G = N M^-1`` and M block diagonal. They need not be coprime; see `shared_poles`."""
+    """Return stable (M, N) with ``G = N M^-1`` and M block diagonal. They need not be coprime; see `shared_poles`."""
     network = Network.read(G)
     M, N = _by_columns(network.G, control_sizes, "control_sizes", network.decay(decay))
     return to_control(M, network.dt), to_control(N, network.dt)
@@ -55,7 +58,10 @@ def column_factors(
 def row_factors(
     G: SystemLike, measurement_sizes: Sequence[int] | None = None, *, decay: float = 0.0
 ) -> tuple[ct.StateSpace, ct.StateSpace]:
-    """Stable (Mt, Nt) with ``G = Mt^-1 Nt`` and Mt block diagonal. They need not be coprime; see `shared_poles`."""
+    """Return stable (Mt, Nt) with ``G = Mt^-1 Nt`` and Mt block diagonal.
+
+    They need not be coprime; see `shared_poles`.
+    """
     network = Network.read(G)
     Mt, Nt = _by_columns(network.G.T, measurement_sizes, "measurement_sizes", network.decay(decay))
     return to_control(Mt.T, network.dt), to_control(Nt.T, network.dt)
@@ -63,15 +69,17 @@ def row_factors(
 
 @guarded
 def shared_poles(denominator: WeightLike, numerator: WeightLike, *, side: str = "left") -> Array:
-    """The rank test: the unstable points at which ``Psi = [Mt, Nt]`` loses rank. None means that they are coprime.
+    """Return the unstable points at which ``Psi = [Mt, Nt]`` loses rank. If there are none, the factors are coprime.
 
     With ``side="right"`` the arguments are (M, N), and the test is on ``[M; N]``.
     """
     if side not in ("left", "right"):
         raise InvalidProblemError(f'side must be "left" or "right"; got {side!r}.')
     dt = timebase(denominator=denominator, numerator=numerator)
-    M, N = read_gain(denominator, "denominator", dt), read_gain(numerator, "numerator", dt)
-    M, N = (M.T, N.T) if side == "left" else (M, N)
+    M = read_gain(denominator, "denominator", dt)
+    N = read_gain(numerator, "numerator", dt)
+    if side == "left":
+        M, N = M.T, N.T
     if M.shape != (N.shape[1],) * 2:
         raise InvalidProblemError(f"The denominator must be square and fit the numerator on the {side}.")
     return common_zeros(M, N)
@@ -85,41 +93,45 @@ def decoupled_dcf(
     *,
     decay: float = 0.0,
 ) -> DCF:
-    """The doubly coprime factorization of G in which M and Mt are block diagonal.
+    """Build the doubly coprime factorization of G in which M and Mt are block diagonal.
 
     Parameters
     ----------
     G : StateSpace or TransferFunction
     control_sizes, measurement_sizes : sequence of int, optional
-        The sizes of the blocks of M and of Mt. By default every signal is a block of its own.
+        The sizes of the blocks of M and of Mt. By default each signal is a separate block.
     decay : float
-        The margin of the factors' poles.
+        The stability margin of the factors' poles.
 
     Raises
     ------
     InvalidProblemError
-        If blocks share an unstable pole, which it names.
+        If several blocks share an unstable pole. The message names the pole.
     """
     network = Network.read(G)
     decay = network.decay(decay)
     network.graph(None).require_stabilizable(decay)
     M, N = _by_columns(network.G, control_sizes, "control_sizes", decay)
     Mt, Nt = _by_columns(network.G.T, measurement_sizes, "measurement_sizes", decay)
-    for signals, sizes, pair in (
-        ("measurements", "measurement_sizes", (Mt, Nt)),
-        ("controls", "control_sizes", (M, N)),
-    ):
-        if len(poles := common_zeros(*pair, decay)):
-            raise InvalidProblemError(
-                f"G has no decoupled factorization for these blocks: the unstable pole {listed(np.unique(poles))} is "
-                f"shared by several blocks of {signals}. Merge those blocks in {sizes}, or use dcf(G, pattern)."
-            )
-    return checked_dcf(completed(M, N, Mt.T, Nt.T, decay)[0], network, decay)
+    _require_coprime(Mt, Nt, decay, "measurements", "measurement_sizes")
+    _require_coprime(M, N, decay, "controls", "control_sizes")
+    factors, _ = completed(M, N, Mt.T, Nt.T, decay)
+    return checked_dcf(factors, network, decay)
+
+
+def _require_coprime(M: System, N: System, decay: float, signals: str, argument: str) -> None:
+    """Refuse right factors that are not coprime, and name the `argument` whose blocks must be merged."""
+    poles = common_zeros(M, N, decay)
+    if len(poles):
+        raise InvalidProblemError(
+            f"G has no decoupled factorization for these blocks: the unstable pole {listed(np.unique(poles))} is "
+            f"shared by several blocks of {signals}. Merge those blocks in {argument}, or use dcf(G, pattern)."
+        )
 
 
 @guarded
 def decoupled_Q0(dcf: DCF, pattern: PatternLike) -> ct.StateSpace:
-    """``Q0 = -M^-1 Xt_perp``, where Xt_perp is Xt with the allowed entries zeroed, for a decoupled factorization.
+    """Return ``Q0 = -M^-1 Xt_perp`` for a decoupled factorization. Xt_perp is Xt with the allowed entries zeroed.
 
     The plant is stabilizable with the pattern exactly when this is stable. Every stabilizing controller with the
     pattern is then ``dcf.controller(Q0 + Qd)`` for a stable Qd in the pattern.
@@ -129,20 +141,23 @@ def decoupled_Q0(dcf: DCF, pattern: PatternLike) -> ct.StateSpace:
     NotStabilizableError
         If Q0 is unstable.
     """
-    network, factors = require_dcf(dcf).network, dcf.factors
+    network = require_dcf(dcf).network
+    factors = dcf.factors
     mask = network.graph(pattern).pattern
     M, Mt, Xt = map(factors.factor, ("M", "Mt", "Xt"))
-    rows, columns = (nonzero_gains(balance_system(part)[0]) for part in (M, Mt))
-    if any((product(product(rows, part), columns) & ~part).any() for part in (mask, ~mask)):
+    pattern_of_M = nonzero_gains(balance_system(M)[0])
+    pattern_of_Mt = nonzero_gains(balance_system(Mt)[0])
+    if any((product(product(pattern_of_M, entries), pattern_of_Mt) & ~entries).any() for entries in (mask, ~mask)):
         raise InvalidProblemError(
             "dcf is not decoupled along this pattern: M or Mt mixes allowed and forbidden entries. Build it with "
             "decoupled_dcf, in blocks on which the pattern is constant, or use sparse_youla."
         )
     # An entry of Xt that is zero up to rounding must not bring in a pole of M^-1.
-    peaks = abs(network.in_balanced_units(factors).factor("Xt").response(factors.frequencies())).max(axis=0)
+    balanced_Xt = network.in_balanced_units(factors).factor("Xt")
+    peaks = abs(balanced_Xt.response(factors.frequencies())).max(axis=0)
     kept = ~mask & (peaks > SOLVED / 100 * peaks.max())
-    forbidden = beside([Xt[:, [j]].scaled(1.0 * column) for j, column in enumerate(kept.T)])
-    scaled, units = balance_system((M.inverse() @ forbidden).pruned())
+    Xt_perp = beside([Xt[:, [j]].scaled(1.0 * column) for j, column in enumerate(kept.T)])
+    scaled, units = balance_system((M.inverse() @ Xt_perp).pruned())
     solution, poles = without_cancelled(scaled, dcf.decay)
     if len(poles):
         raise NotStabilizableError(

@@ -1,4 +1,4 @@
-"""Every stabilizing controller with a pattern, in terms of any factorization."""
+"""The parametrization of all stabilizing controllers with a pattern, in terms of any factorization."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ import numpy as np
 from normopt.convert import PatternLike, WeightLike, to_control
 from normopt.errors import InvalidProblemError, SolverError, guarded, listed
 from normopt.lti.arrays import Array, frozen, or_one
-from normopt.lti.scaling import balance_plant
+from normopt.lti.models.scaling import balance_plant
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF, factors_for, require_dcf, require_same_plant
 from normopt.paper.factorization import dcf as default_dcf
 from normopt.paper.network import Network
-from normopt.problem import Problem, require_no_model, require_problem
+from normopt.problem import Problem, require_no_model, require_problem, with_default_signals
 from normopt.sparsity.stations import StationGraph
 from normopt.youla.affine import ObserverLoop
 from normopt.youla.equation import SOLVED, Change, kronecker, leak, vectorized
@@ -25,7 +25,9 @@ from normopt.youla.gains import quadratic_gains, stabilizing_gains
 
 
 class SparsityEquation:
-    """``Phi (Mt' kron M) vec Q = -Phi vec(Xt Mt)``. For a stable Q it says that ``dcf.controller(Q)`` has the pattern.
+    """The equation ``Phi (Mt' kron M) vec Q = -Phi vec(Xt Mt)``.
+
+    A stable Q solves it exactly when ``dcf.controller(Q)`` has the pattern.
 
     `vec` stacks columns, and ``Phi = I - diag(vec pattern)`` keeps the forbidden entries.
 
@@ -49,26 +51,28 @@ class SparsityEquation:
 
     @property
     def coefficient(self) -> ct.StateSpace:
-        """``Phi (Mt' kron M)``."""
+        """The system ``Phi (Mt' kron M)`` that multiplies ``vec Q``."""
         factors = self.dcf.factors
         return to_control(kronecker(factors.factor("M"), factors.factor("Mt")).scaled(self._forbidden), self.dcf.dt)
 
     def right_side(self, form: str = "Xt Mt") -> ct.StateSpace:
-        """``-Phi vec(Xt Mt)``, or with ``form="M X"`` the equal ``-Phi vec(M X)``."""
+        """Return ``-Phi vec(Xt Mt)``. With ``form="M X"``, return ``-Phi vec(M X)``, which is equal."""
         if form not in ("Xt Mt", "M X"):
             raise InvalidProblemError(f'form must be "Xt Mt" or "M X"; got {form!r}.')
         first, second = map(self.dcf.factors.factor, form.split())
         return to_control(vectorized(first @ second).scaled(-self._forbidden), self.dcf.dt)
 
     def __call__(self, Q: WeightLike, point: complex, form: str = "Xt Mt") -> Array:
-        """The left side less the right side, as a vector, at one value of s or z."""
-        value = self.dcf.network.read_gain(Q, "Q").at(np.array([point], dtype=complex))[0].ravel(order="F")
-        return self.coefficient(point, squeeze=False) @ value - self.right_side(form)(point, squeeze=False)[:, 0]
+        """Return the left side minus the right side, as a vector, at one value of s or z."""
+        parameter = self.dcf.network.read_controller(Q, "Q")
+        vec_Q = parameter.at(np.array([point], dtype=complex))[0].ravel(order="F")
+        return self.coefficient(point, squeeze=False) @ vec_Q - self.right_side(form)(point, squeeze=False)[:, 0]
 
     @guarded
     def residual(self, Q: WeightLike) -> float:
-        """The peak of the residual over frequency, relative to the peak of the equation's terms, in balanced units."""
-        network, units = self.dcf.network, self.dcf.network.balanced[1]
+        """Return the residual's peak over frequency, relative to that of the equation's terms, in balanced units."""
+        network = self.dcf.network
+        _, units = network.balanced
         scaled = network.read_stable(Q, "Q").scaled(1 / units.controls, 1 / units.measurements)
         return leak(network.in_balanced_units(self.dcf.factors), self.pattern, scaled)
 
@@ -83,9 +87,10 @@ class SparseYoula:
     Q0 : StateSpace
         A stable solution.
     U, Ut : StateSpace
-        Stable, with stable inverses.
+        Stable systems with stable inverses.
     null_basis : StateSpace
-        The columns of ``Ut' kron U`` that the pattern selects: a stable basis of the null space with no unstable zero.
+        The columns of ``Ut' kron U`` that the pattern selects. They are a stable basis of the null space, and have no
+        unstable zero.
     """
 
     equation: SparsityEquation
@@ -113,18 +118,18 @@ class SparseYoula:
         return to_control(kronecker(self._change.U, self._change.Ut)[:, allowed].pruned(), self.equation.dcf.dt)
 
     def residual(self, Q: WeightLike) -> float:
-        """The relative residual of the sparsity equation; see `SparsityEquation.residual`."""
+        """Return the relative residual of the sparsity equation; see `SparsityEquation.residual`."""
         return self.equation.residual(Q)
 
     @guarded
     def Q(self, Qs: WeightLike = 0) -> ct.StateSpace:
-        """The solution ``Q0 + U Qs Ut``."""
-        return self.equation.dcf.network.as_controller(self._change.applied(self._free(Qs)))
+        """Return the solution ``Q0 + U Qs Ut``."""
+        return self.equation.dcf.network.as_controller(self._change.applied(self._read_Qs(Qs)))
 
     @guarded
     def controller(self, Qs: WeightLike = 0) -> ct.StateSpace:
-        """The stabilizing controller ``dcf.controller(Q(Qs))``, realized with exact zeros off the pattern."""
-        free = self._free(Qs)
+        """Return the stabilizing controller ``dcf.controller(Q(Qs))``, realized with exact zeros off the pattern."""
+        free = self._read_Qs(Qs)
         network = self.equation.dcf.network
         return network.sparse_controller(
             self._graph, self._change.source, lambda station: free[station.controls, station.reads]
@@ -132,25 +137,31 @@ class SparseYoula:
 
     @guarded
     def parameter(self, K: WeightLike) -> ct.StateSpace:
-        """The Qs for which ``controller(Qs)`` is the given stabilizing controller with the pattern."""
-        dcf = self.equation.dcf
-        return dcf.network.as_controller(
-            self._in_pattern(self._change.source.parameter(dcf.network.read_stabilizing(K)), "K")
-        )
+        """Return the Qs for which ``controller(Qs)`` is the given stabilizing controller with the pattern."""
+        network = self.equation.dcf.network
+        Qs = self._change.source.parameter(network.read_stabilizing(K))
+        self._require_pattern(Qs, "K")
+        return network.as_controller(Qs)
 
-    def _free(self, Qs: WeightLike) -> System:
-        return self._in_pattern(self.equation.dcf.network.read_stable(Qs, "Qs"), "Qs")
+    def _read_Qs(self, Qs: WeightLike) -> System:
+        system = self.equation.dcf.network.read_stable(Qs, "Qs")
+        self._require_pattern(system, "Qs")
+        return system
 
-    def _in_pattern(self, Qs: System, name: str) -> System:
-        source, units = self._change.source, self.equation.dcf.network.balanced[1]
-        scale, frequencies = 1 / np.outer(units.controls, units.measurements), source.frequencies(Qs)
+    def _require_pattern(self, Qs: System, name: str) -> None:
+        """Refuse a Qs that has more than rounding errors in a forbidden entry."""
+        factors = self._change.source
+        _, units = self.equation.dcf.network.balanced
+        scale = 1 / np.outer(units.controls, units.measurements)
+        frequencies = factors.frequencies(Qs)
         gains = abs(Qs.response(frequencies)).max(axis=0) * scale
-        # The Qs of the central controller is zero up to rounding, so its size alone is no yardstick.
-        yardstick = max(gains.max(), 1e-3 * (abs(source.factor("X").response(frequencies)) * scale).max())
-        if len(leaks := np.argwhere((gains / or_one(np.array(yardstick)) > 10 * SOLVED) & ~self.equation.pattern)):
-            places = listed(f"[{i}, {j}]" for i, j in leaks)
+        # The Qs of the central controller is zero up to rounding, so its size alone cannot serve as the reference.
+        peak_of_X = (abs(factors.factor("X").response(frequencies)) * scale).max()
+        reference = or_one(np.array(max(gains.max(), 1e-3 * peak_of_X)))
+        violations = np.argwhere((gains / reference > 10 * SOLVED) & ~self.equation.pattern)
+        if len(violations):
+            places = listed(f"[{i}, {j}]" for i, j in violations)
             raise InvalidProblemError(f"{name} does not have the pattern: it must be zero at {places}.")
-        return Qs
 
 
 @guarded
@@ -163,7 +174,7 @@ def sparse_youla(dcf: DCF, pattern: PatternLike, *, decay: float | None = None) 
         Any factorization; it need not have the pattern.
     pattern : array_like
     decay : float, optional
-        The margin of the poles of Q0, U and Ut. By default that of `dcf`.
+        The stability margin of the poles of Q0, U and Ut. By default it is that of `dcf`.
 
     Raises
     ------
@@ -171,24 +182,27 @@ def sparse_youla(dcf: DCF, pattern: PatternLike, *, decay: float | None = None) 
     NotStabilizableError
         If the equation has no stable solution.
     """
-    equation, network = SparsityEquation(dcf, pattern), dcf.network
-    graph, decay = network.graph(pattern), dcf.decay if decay is None else network.decay(decay)
+    equation = SparsityEquation(dcf, pattern)
+    network = dcf.network
+    graph = network.graph(pattern)
+    decay = dcf.decay if decay is None else network.decay(decay)
     graph.require_stabilizable(decay)
     if not (dcf.factors.left.is_stable(decay) and dcf.factors.right.is_stable(decay)):
         raise InvalidProblemError(f"The factors of dcf lack a decay of {decay:g}. Build it with the same decay.")
-    own = Factors.from_gains(network.G, *stabilizing_gains(graph, decay))
-    result = SparseYoula(equation, graph, Change(dcf.factors, own))
-    if not (own.left.is_stable(decay) and own.right.is_stable(decay) and result.residual(result.Q0) < SOLVED):
+    sparse_factors = Factors.from_gains(network.G, *stabilizing_gains(graph, decay))
+    solutions = SparseYoula(equation, graph, Change(dcf.factors, sparse_factors))
+    stable = sparse_factors.left.is_stable(decay) and sparse_factors.right.is_stable(decay)
+    if not (stable and solutions.residual(solutions.Q0) < SOLVED):
         raise SolverError(
             "Rounding spoiled the solution of the sparsity equation. The plant is close to having a fixed mode; "
             "ask for less decay, or pass G in coordinates that show its zeros."
         )
-    return result
+    return solutions
 
 
 @guarded
 def model_matching(problem: Problem, dcf: DCF | None = None) -> tuple[ct.StateSpace, ct.StateSpace, ct.StateSpace]:
-    """The stable (T1, T2, T3) for which the closed loop under ``dcf.controller(Q)`` is ``T1 + T2 Q T3``.
+    """Return the stable (T1, T2, T3) for which the closed loop under ``dcf.controller(Q)`` is ``T1 + T2 Q T3``.
 
     Parameters
     ----------
@@ -197,18 +211,23 @@ def model_matching(problem: Problem, dcf: DCF | None = None) -> tuple[ct.StateSp
         A factorization of ``problem.G``. By default ``normopt.dcf(problem.G, problem.pattern)``, which has the
         pattern. With a `dcf` given, the problem's pattern plays no part.
     """
-    require_no_model(problem := require_problem(problem).weighted, "model_matching")
+    problem = with_default_signals(require_problem(problem))
+    require_no_model(problem, "model_matching")
     if dcf is None:
         dcf = default_dcf(problem.G, problem.pattern)
-    (plant, units), names = balance_plant(problem.plant), problem.names
+    plant, units = balance_plant(problem.plant)
     graph = Network.of(problem).graph(None)
     graph.require_stabilizable()
-    given, own = factors_for(problem, dcf, units), ObserverLoop.of(plant, *quadratic_gains(plant, graph))
-    require_same_plant(given, own.factors)
-    loop = own.in_terms_of(given)
-    T2, T3 = loop.T2.scaled(units.gain, 1 / units.controls), loop.T3.scaled(1 / units.measurements)
+    given = factors_for(problem, dcf, units)
+    observer_loop = ObserverLoop.of(plant, *quadratic_gains(plant, graph))
+    require_same_plant(given, observer_loop.factors)
+    loop = observer_loop.in_terms_of(given)
+    T1 = loop.T1.scaled(units.gain)
+    T2 = loop.T2.scaled(units.gain, 1 / units.controls)
+    T3 = loop.T3.scaled(1 / units.measurements)
+    names = problem.names
     return (
-        to_control(loop.T1.scaled(units.gain), problem.dt, names.w, names.z),
+        to_control(T1, problem.dt, names.w, names.z),
         to_control(T2, problem.dt, names.u, names.z),
         to_control(T3, problem.dt, names.w, names.y),
     )

@@ -1,7 +1,8 @@
 """Figures of designs and sweeps, on matplotlib.
 
-Where a function takes `designs`, that is one `Design`, a list, a dict from labels to designs, or a `Sweep`. Each draws
-into `ax` if given, and never calls ``show``. Those with several panels return the figure, the others their axes.
+Where a function takes `designs`, that is one `Design`, a list, a dict from labels to designs, or a `Sweep`. Each
+function draws into `ax` if it is given, and never calls ``show``. Those with several panels return the figure, and the
+others return their axes.
 """
 
 from normopt.plot.frequency import singular_values

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from normopt.convert import is_listing
-from normopt.design import Design
+from normopt.design import Design, with_all_signals
 from normopt.errors import InvalidProblemError, listed
 from normopt.sweeps.table import Sweep, brief
 
@@ -33,30 +33,31 @@ def described(point: Mapping[str, Any]) -> str:
 def labelled(designs: Any) -> list[tuple[str, Design]]:
     """Designs with their labels. A lone one has none, and a sweep's failed points are left out."""
     if isinstance(designs, Sweep):
-        found = [(described(row.point), row.design) for row in designs if row.design is not None]
+        named = [(described(row.point), row.design) for row in designs if row.design is not None]
     elif isinstance(designs, Mapping):
-        found = list(designs.items())
+        named = list(designs.items())
     elif is_listing(designs):
-        found = [(f"design {k}", design) for k, design in enumerate(designs)]
+        named = [(f"design {k}", design) for k, design in enumerate(designs)]
     else:
-        found = [("", designs)]
-    if not found:
+        named = [("", designs)]
+    if not named:
         raise InvalidProblemError("There is no design to draw. If this is a sweep, look at its errors.")
-    for _, design in found:
+    for _, design in named:
         if not isinstance(design, Design):
             raise InvalidProblemError(
                 f"Expected a Design, a list or dict of them, or a Sweep, but found {type(design).__name__}."
             )
-    return [(literal(label), design) for label, design in found]
+    return [(literal(label), design) for label, design in named]
 
 
 def on_each_plant(designs: Designs) -> list[tuple[str, Design]]:
-    """`labelled`, with a design for several plants once for each, and with any plain signals."""
-    return [
-        (label if len(design.models) == 1 else ", ".join(filter(None, [label, f"plant {k}"])), model.shown)
-        for label, design in labelled(designs)
-        for k, model in enumerate(design.models)
-    ]
+    """`labelled`, with a design for several plants once for each, and with all of its signals."""
+    curves = []
+    for label, design in labelled(designs):
+        for k, model in enumerate(design.models):
+            name = label if len(design.models) == 1 else ", ".join(filter(None, [label, f"plant {k}"]))
+            curves.append((name, with_all_signals(model)))
+    return curves
 
 
 def colours(count: int, ax: Axes) -> list[Any]:
@@ -71,10 +72,10 @@ def one_axes(ax: Any, size: tuple[float, float] = SIZE) -> Axes:
 
 
 def given_axes(ax: Any, count: int) -> list[Axes]:
-    found = list(np.ravel(np.array(ax, dtype=object)))
-    if len(found) != count or not all(isinstance(item, Axes) for item in found):
-        raise InvalidProblemError(f"This figure needs {count} matplotlib Axes in ax, but got {listed(found, 2)}.")
-    return found
+    panels = list(np.ravel(np.array(ax, dtype=object)))
+    if len(panels) != count or not all(isinstance(item, Axes) for item in panels):
+        raise InvalidProblemError(f"This figure needs {count} matplotlib Axes in ax, but got {listed(panels, 2)}.")
+    return panels
 
 
 def legend(ax: Axes) -> None:

@@ -11,13 +11,12 @@ from numpy.typing import ArrayLike
 from normopt.convert import Signals
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
+from normopt.lti.analysis.norms import telling_frequencies
 from normopt.lti.arrays import Array
 from normopt.lti.domain import to_half_plane
-from normopt.lti.norms import telling_frequencies
 from normopt.plot.common import Designs, colours, legend, literal, on_each_plant, one_axes, time_label
 from normopt.specs.channel import Channel, in_radians, increasing, on_axis
-from normopt.specs.goal import Norm
-from normopt.specs.specification import WHOLE_AXIS, Cap, Specification, Term
+from normopt.specs.terms.term import WHOLE_AXIS, Term
 
 # Singular values are drawn down to this share of the peak.
 _DEPTH = 1e-4
@@ -34,7 +33,7 @@ def singular_values(
     time_unit: str = "s",
     ax: Any = None,
 ) -> Axes:
-    """The singular values of the closed loop, the largest in bold. Returns the axes.
+    """Draw the singular values of the closed loop, with the largest in bold, and return the axes.
 
     If the objective is the H-infinity norm of the chosen signals, the norm and its lower bound are drawn as lines;
     any other objective is quoted in the legend. Bounds and masks on the gain of the same signals are drawn too.
@@ -52,19 +51,22 @@ def singular_values(
     named = on_each_plant(designs)
     unit = time_label([design for _, design in named], time_unit)
     channels = [Channel.of(design.problem, outputs, inputs) for _, design in named]
-    omega = _frequencies([design for _, design in named]) if omega is None else increasing(omega, "omega")
+    omega = _default_frequencies([design for _, design in named]) if omega is None else increasing(omega, "omega")
     if not omega[-1]:
         raise InvalidProblemError("omega needs a frequency above 0, since the axis is logarithmic.")
-    axes, peak = one_axes(ax), 0.0
+    axes = one_axes(ax)
+    peak = 0.0
     for (label, design), channel, colour in zip(named, channels, colours(len(named), axes), strict=True):
         dt = design.problem.dt
-        own = omega[(omega > 0) & (omega * (dt or 0) <= np.pi * (1 + 1e-9))]
-        gains = np.linalg.svd(channel.of_loop(design.measured.loop).response(on_axis(own, dt)), compute_uv=False)
-        figures = f"{literal(design.goal.label)} {design.norm:.5g}, lower bound {design.lower_bound:.5g}"
-        axes.plot(own, gains[:, 0], color=colour, linewidth=2, label=": ".join(filter(None, [label, figures])))
+        up_to_nyquist = omega * (dt or 0) <= np.pi * (1 + 1e-9)
+        frequencies = omega[(omega > 0) & up_to_nyquist]
+        response = channel.of_loop(design.measured.loop).response(on_axis(frequencies, dt))
+        gains = np.linalg.svd(response, compute_uv=False)
+        summary = f"{literal(design.goal.label)} {design.norm:.5g}, lower bound {design.lower_bound:.5g}"
+        axes.plot(frequencies, gains[:, 0], color=colour, linewidth=2, label=": ".join(filter(None, [label, summary])))
         if not largest_only and gains.shape[1] > 1:
-            axes.plot(own, gains[:, 1:], color=colour, linewidth=0.7, alpha=0.45)
-        _levels(axes, design, channel, omega[omega > 0], colour)
+            axes.plot(frequencies, gains[:, 1:], color=colour, linewidth=0.7, alpha=0.45)
+        _draw_levels(axes, design, channel, omega[omega > 0], colour)
         peak = max(peak, gains.max(initial=0))
     axes.set(xscale="log", yscale="log" if peak else "linear", xlabel=f"Frequency (rad/{unit})")
     axes.set_ylabel("Largest singular value" if largest_only else "Singular values")
@@ -75,37 +77,41 @@ def singular_values(
     return axes
 
 
-def _frequencies(designs: list[Design]) -> Array:
-    """A sweep past the poles, with every resonance."""
-    found, ends = [], []
+def _default_frequencies(designs: list[Design]) -> Array:
+    """Choose frequencies that reach past the poles on both sides and include every resonance."""
+    landmarks = []
     for design in designs:
-        loop, dt = design.measured.loop, design.problem.dt
+        loop = design.measured.loop
+        dt = design.problem.dt
         speeds = abs(to_half_plane(loop.poles, loop.discrete)) if loop.order else np.ones(1)
         w = np.append(telling_frequencies(loop.poles, loop.discrete)[1:-1], [speeds.min() / 20, speeds.max() * 10])
-        found.append(in_radians(w, dt))
-        ends += [np.pi / dt / 100, np.pi / dt] if dt else []
-    special = np.concatenate([*found, ends])
+        landmarks.append(in_radians(w, dt))
+        if dt:
+            nyquist = np.pi / dt
+            landmarks.append(np.array([nyquist / 100, nyquist]))
+    special = np.concatenate(landmarks)
     return np.union1d(special, np.geomspace(special.min(), special.max(), 400))
 
 
 def _is_gain_of(terms: tuple[Term, ...], channel: Channel) -> bool:
-    own = terms[0].channel
-    same = own.weight is None and (own.rows, own.columns) == (channel.rows, channel.columns)
+    """Tell whether the terms are a single, unweighted H-infinity norm of the channel."""
+    measured = terms[0].channel
+    same = measured.weight is None and (measured.rows, measured.columns) == (channel.rows, channel.columns)
     return same and len(terms) == 1 and terms[0].norm == "hinf"
 
 
-def _levels(axes: Axes, design: Design, channel: Channel, omega: Array, colour: Any) -> None:
-    goal, dt, factor = design.goal, design.problem.dt, 0.0
-    if isinstance(goal, Norm) and goal.name == "hinf" and channel.is_whole(design.closed_loop.shape):
-        factor = 1.0
-    if isinstance(goal, Specification):
-        if _is_gain_of(goal.objective, channel) and goal.objective[0].band == WHOLE_AXIS:
-            factor = goal.objective[0].factor
-        for rule in goal.constraints:
-            if isinstance(rule, Cap) and _is_gain_of(rule.terms, channel):
-                ends = np.clip(in_radians(np.array(rule.terms[0].band), dt), omega[0], omega[-1])
-                label = None if "limit" in axes.get_legend_handles_labels()[1] else "limit"
-                axes.plot(ends, [rule.level / rule.terms[0].factor] * 2, "--|", color="0.15", linewidth=1, label=label)
+def _draw_levels(axes: Axes, design: Design, channel: Channel, omega: Array, colour: Any) -> None:
+    """Draw the limits on the channel's gain. If that gain is the objective, also draw the norm and its lower bound."""
+    goal = design.goal
+    dt = design.problem.dt
+    factor = 0.0
+    if _is_gain_of(goal.objective, channel) and goal.objective[0].band == WHOLE_AXIS:
+        factor = goal.objective[0].factor
+    for rule in goal.norm_bounds:
+        if _is_gain_of(rule.terms, channel):
+            ends = np.clip(in_radians(np.array(rule.terms[0].band), dt), omega[0], omega[-1])
+            label = None if "limit" in axes.get_legend_handles_labels()[1] else "limit"
+            axes.plot(ends, [rule.level / rule.terms[0].factor] * 2, "--|", color="0.15", linewidth=1, label=label)
     for value, dashes in ((design.norm, "--"), (design.lower_bound, ":")):
         if factor and value:
             axes.axhline(value / factor, color=colour, linestyle=dashes, linewidth=1)

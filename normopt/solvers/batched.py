@@ -2,7 +2,7 @@
 
 Maximize ``gain . y`` subject to ``constant + sum y_i terms_i >= 0`` in every block. The method is Mehrotra's, with the
 direction of Helmberg, Kojima and Monteiro. Every y on the way is strictly feasible, so an early end only costs value.
-Each frequency's own variables are eliminated from the Newton system, which leaves one in the shared ones.
+The variables of each single frequency are eliminated from the Newton system, which leaves one in the shared ones.
 """
 
 from __future__ import annotations
@@ -54,62 +54,81 @@ class Batch:
     ridge: Array | float = 0.0
 
     def joined(self, values: Array, how: Callable[..., Array] = np.sum) -> Array:
-        """A figure for each frequency, as one for the problem that it belongs to."""
+        """Combine one figure for each frequency into that of the problem to which the frequency belongs."""
         return values if self.ports is None else np.full(len(values), how(values))
 
 
-def maximize(batch: Batch, y: Array, gap: float, budget: Budget, enough: float = np.inf) -> tuple[Array, Array]:
-    """From a strictly feasible y with zero ports, to an absolute `gap` in each problem. Returns y and the shared ones.
+class _Step(NamedTuple):
+    """A Newton direction, and how far the matrices X and the variables y may follow it at each frequency."""
 
-    The last entry of the first block's dual must be 1 at the optimum, as in a moment matrix, or about that; it sets the
-    scale. A problem is also done once its gain is `enough`.
+    dy: Array
+    dshared: Array
+    dX: list[Array]
+    dS: list[Array]
+    X_length: Array
+    y_length: Array
+
+
+def maximize(batch: Batch, y: Array, gap: float, budget: Budget, enough: float = np.inf) -> tuple[Array, Array]:
+    """Solve each problem to an absolute `gap`, or until its gain is `enough`. Return y and the shared variables.
+
+    The given y must be strictly feasible, with zero ports. The last entry of the first block's dual sets the scale, and
+    must be about 1 at the optimum, as in a moment matrix.
     """
-    blocks, shared = batch.blocks, np.zeros(0 if batch.ports is None else batch.ports.shape[2])
+    blocks = batch.blocks
+    shared = np.zeros(0 if batch.ports is None else batch.ports.shape[2])
     S = [block.constant + block.of(y) for block in blocks]
-    inverses = [np.linalg.inv(part) for part in S]
+    inverses = [np.linalg.inv(slack) for slack in S]
     level = batch.joined(1 / inverses[0][:, -1, -1], np.mean)
-    X, left = [level[:, None, None] * part for part in inverses], np.ones(len(y))
+    X = [level[:, None, None] * inverse for inverse in inverses]
+    infeasibility = np.ones(len(y))  # the share that is left of the first error of X
     for _ in range(_MOST_ITERATIONS):
         budget.tick()
         products = batch.joined(_pairing(X, S))
-        open_ = (products > gap) | ((left > 1e-3) & (products > 1e-3 * gap))
-        if not (busy := open_ & (batch.joined((batch.gain * y).sum(axis=1)) < enough)).any():
+        unsolved = (products > gap) | ((infeasibility > 1e-3) & (products > 1e-3 * gap))
+        busy = unsolved & (batch.joined((batch.gain * y).sum(axis=1)) < enough)
+        if not busy.any():
             break
         try:
-            dy, dshared, dX, primal, dual = _step(batch, y, X, S, products)
-            stepped = y + (busy * dual)[:, None] * dy
+            step = _predictor_corrector(batch, y, X, S, products)
+            stepped = y + (busy * step.y_length)[:, None] * step.dy
             S = [block.constant + block.of(stepped) for block in blocks]
-            for part in S:
-                np.linalg.cholesky(part)
+            for slack in S:
+                np.linalg.cholesky(slack)
         except np.linalg.LinAlgError:
             break  # rounding has caught up with the gap
-        y, shared, left = stepped, shared + dual[0] * dshared, left * (1 - busy * primal)
-        X = [part + (busy * primal)[:, None, None] * change for part, change in zip(X, dX, strict=True)]
+        y = stepped
+        shared = shared + step.y_length[0] * step.dshared
+        infeasibility = infeasibility * (1 - busy * step.X_length)
+        X = _moved(X, step.dX, busy * step.X_length)
     return y, shared
+
+
+def _moved(matrices: Sequence[Array], changes: Sequence[Array], lengths: Array) -> list[Array]:
+    return [matrix + lengths[:, None, None] * change for matrix, change in zip(matrices, changes, strict=True)]
 
 
 def _pairing(X: Sequence[Array], S: Sequence[Array]) -> Array:
     return np.sum([np.einsum("fij,fij->f", a.conj(), b).real for a, b in zip(X, S, strict=True)], axis=0)
 
 
-def _step(
-    batch: Batch, y: Array, X: list[Array], S: list[Array], products: Array
-) -> tuple[Array, Array, list[Array], Array, Array]:
-    blocks, (count, width) = batch.blocks, batch.gain.shape
-    roots, inverse_roots = (
-        [np.linalg.cholesky(part) for part in X],
-        [np.linalg.inv(np.linalg.cholesky(part)) for part in S],
-    )
-    inverses, H = [adjoint(root) @ root for root in inverse_roots], np.zeros((count, width, width))
+def _predictor_corrector(batch: Batch, y: Array, X: list[Array], S: list[Array], products: Array) -> _Step:
+    blocks = batch.blocks
+    count, width = batch.gain.shape
+    roots = [np.linalg.cholesky(x) for x in X]
+    inverse_roots = [np.linalg.inv(np.linalg.cholesky(slack)) for slack in S]
+    inverses = [adjoint(root) @ root for root in inverse_roots]
+    H = np.zeros((count, width, width))
     for block, R, L in zip(blocks, roots, inverse_roots, strict=True):
         terms, n = block.terms.shape[1:3]
         half = (block.terms.reshape(-1, terms * n, n) @ R).reshape(count, terms, n, n).swapaxes(2, 3)
         flat = (half.reshape(count, terms * n, n) @ L.swapaxes(1, 2)).reshape(count, terms, n * n).view(float)
         H[:, block.variables, block.variables] += flat @ flat.swapaxes(1, 2)
     H[:, np.arange(width), np.arange(width)] += batch.ridge
-    solve, primal_roots = _newton(batch, H), [np.linalg.inv(root) for root in roots]
+    solve = _newton(batch, H)
+    X_inverse_roots = [np.linalg.inv(root) for root in roots]
 
-    def direction(targets: list[Array], share: float) -> tuple[Array, Array, list[Array], list[Array], Array, Array]:
+    def direction(targets: list[Array], share: float) -> _Step:
         right = batch.gain - batch.ridge * y
         for block, target in zip(blocks, targets, strict=True):
             right[:, block.variables] += block.paired(target)
@@ -119,23 +138,22 @@ def _step(
             target - x - _hermitian(x @ ds @ inverse)
             for target, x, ds, inverse in zip(targets, X, dS, inverses, strict=True)
         ]
-        primal, dual = _length(batch, primal_roots, dX, share), _length(batch, inverse_roots, dS, share)
+        X_length = _length(batch, X_inverse_roots, dX, share)
+        y_length = _length(batch, inverse_roots, dS, share)
         if np.any(batch.ridge):  # it ties the two sides together
-            primal = dual = np.minimum(primal, dual)
-        return dy, dshared, dX, dS, primal, dual
+            X_length = y_length = np.minimum(X_length, y_length)
+        return _Step(dy, dshared, dX, dS, X_length, y_length)
 
-    _, _, dX, dS, primal, dual = direction([0 * part for part in X], 1.0)
-    ahead = (
-        [a + length[:, None, None] * b for a, b in zip(now, change, strict=True)]
-        for now, change, length in ((X, dX, primal), (S, dS, dual))
-    )
-    ratio = np.clip(batch.joined(_pairing(*ahead)) / products, 0.1, 1)
-    centre = (ratio**2 * products / batch.joined(np.full(count, sum(part.shape[1] for part in S))))[:, None, None]
+    predictor = direction([0 * x for x in X], 1.0)
+    predicted = _pairing(_moved(X, predictor.dX, predictor.X_length), _moved(S, predictor.dS, predictor.y_length))
+    ratio = np.clip(batch.joined(predicted) / products, 0.1, 1)
+    degree = batch.joined(np.full(count, sum(slack.shape[1] for slack in S)))
+    centre = (ratio**2 * products / degree)[:, None, None]
     targets = [
-        centre * inverse - _hermitian(dx @ ds @ inverse) for inverse, dx, ds in zip(inverses, dX, dS, strict=True)
+        centre * inverse - _hermitian(dx @ ds @ inverse)
+        for inverse, dx, ds in zip(inverses, predictor.dX, predictor.dS, strict=True)
     ]
-    dy, dshared, dX, _, primal, dual = direction(targets, _STEP)
-    return dy, dshared, dX, primal, dual
+    return direction(targets, _STEP)
 
 
 def _hermitian(stack: Array) -> Array:
@@ -158,24 +176,28 @@ def _inverse_root(H: Array) -> Array:
 
 
 def _newton(batch: Batch, H: Array) -> Callable[[Array], tuple[Array, Array]]:
+    """Factor the Newton system. Return a function from a right side to the changes of y and the shared variables."""
     ports = np.zeros((len(H), 0, 0)) if batch.ports is None else batch.ports
-    own = H.shape[1] - ports.shape[1]
-    L = _inverse_root(H[:, :own, :own])
-    coupling = L @ H[:, :own, own:]
+    local = H.shape[1] - ports.shape[1]
+    L = _inverse_root(H[:, :local, :local])
+    coupling = L @ H[:, :local, local:]
     if ports.size:
-        reduced, flat = H[:, own:, own:] - coupling.swapaxes(1, 2) @ coupling, ports.reshape(-1, ports.shape[2])
+        reduced = H[:, local:, local:] - coupling.swapaxes(1, 2) @ coupling
+        flat = ports.reshape(-1, ports.shape[2])
         values, vectors = np.linalg.eigh(reduced)  # a difference, which rounding can leave indefinite
         half = ((vectors * np.sqrt(abs(values))[:, None, :]).swapaxes(1, 2) @ ports).reshape(flat.shape)
         joint = _inverse_root(half.T @ half)
 
     def free(right: Array) -> tuple[Array, Array]:
-        inner, shared = L @ right[:, :own, None], np.zeros(0)
+        inner = L @ right[:, :local, None]
+        shared = np.zeros(0)
         if ports.size:
-            shared = joint.T @ (joint @ (flat.T @ (right[:, own:, None] - coupling.swapaxes(1, 2) @ inner).ravel()))
+            shared = joint.T @ (joint @ (flat.T @ (right[:, local:, None] - coupling.swapaxes(1, 2) @ inner).ravel()))
         at_ports = (ports @ shared)[:, :, None]
         return np.concatenate([L.swapaxes(1, 2) @ (inner - coupling @ at_ports), at_ports], axis=1)[:, :, 0], shared
 
-    if (normal := batch.normal) is None:
+    normal = batch.normal
+    if normal is None:
         return free
     along, shared_along = free(normal)
 

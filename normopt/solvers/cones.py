@@ -43,7 +43,7 @@ class Cone(ABC):
         """The adjoint of `forward`."""
 
     def normal(self, dX: Array) -> Array:
-        """The coefficients' own block of the Schur complement, applied."""
+        """The coefficients' block of the Schur complement, applied."""
         return self.backward(self.forward(dX, np.zeros(self.scalars)))[0]
 
     @property
@@ -80,19 +80,27 @@ class Gains(Cone):
 
     def __init__(self, samples: Samples, functions: Array, level: Level, X: Array, t: Array, mass: float, room: float):
         """The dual starts with this `mass`, and the slack with at least so much `room`."""
-        self.samples, self.functions, self.level = samples, functions, level
+        self.samples = samples
+        self.functions = functions
+        self.level = level
         E = samples.closed_loop(combine(functions, X))
         count, nz, nw = E.shape
         values, vectors = np.linalg.eigh(
             two_by_two(np.zeros((count, nz, nz)), E, adjoint(E), np.zeros((count, nw, nw)))
         )
-        self.degree, self.excess = values.size, max(room + values.max() - level.at(t), 0.0)
-        values, dual = values + level.at(t) + self.excess, mass / self.degree
+        self.degree = values.size
+        self.excess = max(room + values.max() - level.at(t), 0.0)
+        values = values + level.at(t) + self.excess
+        dual = mass / self.degree
+        if not values.min() > 0:
+            raise np.linalg.LinAlgError("the start is so far from the bound that rounding leaves it no room")
         self._scale((dual / values)[:, :, None] ** 0.25 * adjoint(vectors), np.sqrt(values * dual))
 
     def _scale(self, G: Array, spectrum: Array) -> None:
         nz = self.samples.T1.shape[1]
-        self.G, self.spectrum, self.identity = G, spectrum, G @ adjoint(G)
+        self.G = G
+        self.spectrum = spectrum
+        self.identity = G @ adjoint(G)
         self.U, self.V = G[:, :, :nz] @ self.samples.T2, G[:, :, nz:] @ adjoint(self.samples.T3)
         self.Uh, self.Vh = adjoint(self.U), adjoint(self.V)
         self.L, self.R, self.C = 2 * self.Uh @ self.U, self.Vh @ self.V, np.sqrt(2) * self.Vh @ self.U
@@ -151,7 +159,9 @@ class Ball(Cone):
     degree = 1
 
     def __init__(self, squares: LeastSquares, level: Level, X: Array, t: Array, mass: float, room: float) -> None:
-        self.squares, self.level, self._root = squares, level, np.sqrt(squares.samples.weights)[:, None, None]
+        self.squares = squares
+        self.level = level
+        self._root = np.sqrt(squares.samples.weights)[:, None, None]
         E = self._flat(squares.samples.closed_loop(combine(squares.functions, X)))
         self.excess = max(room + float(np.linalg.norm(E)) - level.at(t), 0.0)
         self._axis = np.eye(1, len(E) + 1)[0]
@@ -231,7 +241,10 @@ class Rows(Cone):
 
     def __init__(self, affine: Array, levels: Array, mask: Array, X: Array, t: Array, mass: float, room: float) -> None:
         """`affine` holds the offsets, and then the slopes."""
-        self.slopes, self.levels, self.mask, self.degree = affine[:, 1:], levels, mask, len(affine)
+        self.slopes = affine[:, 1:]
+        self.levels = levels
+        self.mask = mask
+        self.degree = len(affine)
         s = affine[:, 0] + self.slopes @ X[:, mask].ravel() + levels @ t
         self.excess = max(room - s.min(), 0.0)
         self.identity = np.ones(len(s))

@@ -54,6 +54,6 @@ def admissible(X: Array, mask: Array, equations: Equations | None, share: float 
     """The nearest coefficients that lie in the mask and meet the equations, as in `Equations.enforced`."""
     if equations is None:
         return X * mask
-    found = np.zeros_like(X)
-    found[:, mask] = equations.enforced(X[:, mask].ravel(), share).reshape(len(X), -1)
-    return found
+    nearest = np.zeros_like(X)
+    nearest[:, mask] = equations.enforced(X[:, mask].ravel(), share).reshape(len(X), -1)
+    return nearest

@@ -60,7 +60,7 @@ def _guarded(program: Any, solver: str) -> Iterator[None]:
 
 
 def _unpack(program: Any, raw: Any, chain: Any, inverse: Any) -> None:
-    """Stands in for cvxpy's method, which is the one place where a solver's own status can be seen.
+    """Stands in for cvxpy's method, which is the one place where the solver's raw status can be seen.
 
     SCS and OSQP catch Ctrl-C themselves, and cvxpy would call that a failure. It would also warn of an inaccurate
     solution, and there is no thread-safe way to silence a warning.
@@ -78,7 +78,7 @@ def _unpack(program: Any, raw: Any, chain: Any, inverse: Any) -> None:
 def run(program: Any, solver: str, budget: Budget, accept: tuple[str, ...] = (), **options: Any) -> str:
     """Solve a cvxpy problem and return its status, which is a solved one or one of `accept`.
 
-    An inaccurate solution is let through: it is only a candidate, and the controller is measured on its own.
+    An inaccurate solution is let through: it is only a candidate, and the controller is checked separately.
     """
     budget.tick()
     options = _OPTIONS.get(solver, {}) | options
@@ -102,9 +102,11 @@ def least_squares(problem: LeastSquares, E: Array, solver: str) -> Array:
     """`LeastSquares.solve`, as a cvxpy QP whose solution meets the equations."""
     import cvxpy as cp
 
-    equations, upper = problem.equations, np.triu(problem.hessian())
+    equations = problem.equations
+    upper = np.triu(problem.hessian())
     gradient = problem.gradient(E)[:, problem.mask].ravel()
-    H, unit = upper + np.triu(upper, 1).T, problem.samples.inner(E, E) or 1.0
+    H = upper + np.triu(upper, 1).T
+    unit = problem.samples.inner(E, E) or 1.0
     scale = np.sqrt(unit / or_one(H.diagonal()))
     y = cp.Variable(len(H))
     cost = cp.quad_form(y, cp.psd_wrap(H * np.outer(scale, scale) / unit)) + (2 * gradient * scale / unit) @ y
@@ -133,7 +135,8 @@ class GainBound:
             flat = both.reshape(len(both), -1)
             flat = flat.real if self.real else np.hstack([flat.real, flat.imag])
             E = flat[0] + flat[1:].T @ x
-            self.gain, self.constraint = cp.norm(E), cp.SOC(cp.reshape(level, (), order="C"), E)
+            self.gain = cp.norm(E)
+            self.constraint = cp.SOC(cp.reshape(level, (), order="C"), E)
             return
         both = both.real if self.real else two_by_two(both.real, -both.imag, both.imag, both.real)
         rows, columns = both.shape[1:]
@@ -143,7 +146,8 @@ class GainBound:
 
     def dual(self) -> Array:
         """Psi for which the constraint adds ``Re <Psi, E> - (nuclear norm of Psi) level`` to the Lagrangian."""
-        (rows, columns), dual = self.shape, self.constraint.dual_value
+        rows, columns = self.shape
+        dual = self.constraint.dual_value
         if 1 in self.shape:
             flat = -np.ravel(dual[1])
             return (flat if self.real else flat[: rows * columns] + 1j * flat[rows * columns :]).reshape(self.shape)

@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from normopt.budget import Budget
-from normopt.lti.arrays import Array, adjoint
+from normopt.lti.analysis.decisions import ROUNDING
+from normopt.lti.arrays import Array, adjoint, sizes
+from normopt.solvers.conjugate_gradients import LinearSystem, Residual, conjugate_gradients
 from normopt.solvers.equations import Equations, admissible
 from normopt.solvers.samples import Cholesky, Samples, combine, gram, gram_bytes, moments, scatter
 
@@ -28,12 +30,21 @@ class Whitening:
 
     a: Array
     b: Array
+    left: Array  # T2* T2
+    right: Array  # T3 T3*
 
     @staticmethod
     def of(left: Array, right: Array, mask: Array) -> Whitening:
         # Best informed control first, and most widely read measurement first.
         a = adjoint(_inverse_factor(left, np.argsort(-mask.sum(axis=1), kind="stable")))
-        return Whitening(a, _inverse_factor(right, np.argsort(-mask.sum(axis=0), kind="stable")))
+        b = _inverse_factor(right, np.argsort(-mask.sum(axis=0), kind="stable"))
+        return Whitening(a, b, left, right)
+
+    @cached_property
+    def blur(self) -> Array:
+        """At each frequency, the share by which rounding can make ``|T2 a q b T3|^2`` differ from ``|q|^2``."""
+        columns, rows = (np.sqrt(np.einsum("fii->fi", gram).real) for gram in (self.left, self.right))
+        return ROUNDING * (sizes(columns[:, None, :] @ abs(self.a)) ** 2 + sizes(abs(self.b) @ rows[:, :, None]) ** 2)
 
     @cached_property
     def _adjoints(self) -> tuple[Array, Array]:
@@ -67,8 +78,12 @@ class LeastSquares:
 
         Q is a change that keeps any `equations`.
         """
-        self.regular, self.equations = regular, equations
-        self.samples, self.functions, self.mask, self.budget = samples, functions, mask, budget
+        self.samples = samples
+        self.functions = functions
+        self.mask = mask
+        self.budget = budget
+        self.regular = regular
+        self.equations = equations
         self.weighted = functions * samples.weights[:, None]
         self.unknowns = functions.shape[1] * int(mask.sum())
         self.hessian_bytes = gram_bytes(len(functions), functions.shape[1], int(mask.sum()), equations)
@@ -85,7 +100,7 @@ class LeastSquares:
         return admissible(X, self.mask, self.equations, share=0.0)
 
     def hessian(self) -> Array:
-        """Its upper triangle."""
+        """Form the upper triangle of the Hessian."""
         self.budget.reserve(self.hessian_bytes, "The Hessian of the H2 problem")
         left = self.samples.left * self.samples.weights[:, None, None]
         return gram(self.functions, self.mask, left, self.samples.right)
@@ -122,22 +137,25 @@ class LeastSquares:
         return scatter(-self._factor.solve(gradient[:, self.mask].ravel()), self.mask)
 
     def _conjugate_gradients(self, gradient: Array, cost: float, accuracy: float) -> tuple[Array, bool]:
-        mask, white = self.mask, self.whitening
+        shape = gradient.shape
+        white = self.whitening
         floor = 1e-12 * cost  # the running cost is a difference, and means nothing below this
-        X, residual, direction, before = np.zeros_like(gradient), -gradient, np.zeros_like(gradient), 1.0
-        for _ in range(_MOST_STEPS if self.unknowns <= _DIRECT_AT_NEED else 10 * _MOST_STEPS):
-            self.budget.tick()
-            step = self._within(
-                moments(self.weighted, white.backward(white.forward(combine(self.functions, residual)) * mask))
-            )
-            energy = float(np.vdot(residual, step))
-            if energy <= accuracy * max(cost, floor):
-                return X, True
-            direction, before = step + energy / before * direction, energy
-            image = self._within(self.applied(direction))
-            length = energy / float(np.vdot(direction, image))
-            X, residual, cost = X + length * direction, residual - length * image, cost - length * energy
-        return X, False
+
+        def apply(x: Array) -> Array:
+            return self._within(self.applied(x.reshape(shape))).ravel()
+
+        def precondition(x: Array) -> Array:
+            whitened = white.forward(combine(self.functions, x.reshape(shape))) * self.mask
+            return self._within(moments(self.weighted, white.backward(whitened))).ravel()
+
+        def is_small(residual: Residual) -> bool:
+            return residual.energy <= accuracy * max(cost - residual.decrease, floor)
+
+        system = LinearSystem(apply, precondition, self.unknowns)
+        steps = _MOST_STEPS if self.unknowns <= _DIRECT_AT_NEED else 10 * _MOST_STEPS
+        start = np.zeros(gradient.size)
+        x, converged = conjugate_gradients(system, start, -gradient.ravel(), is_small, steps, self.budget)
+        return x.reshape(shape), converged
 
     def slope(self, pulled: Array, spanning: Array) -> Array:
         """Samples of g, the stable part of ``pulled = T2* E T3*`` in the admissible directions.
@@ -145,6 +163,14 @@ class LeastSquares:
         The `spanning` functions hold it, and begin with those that the equations speak of.
         """
         return combine(spanning, self._within(moments(spanning * self.samples.weights[:, None], pulled)))
+
+    def steepness(self, pulled: Array, spanning: Array) -> float:
+        """The most that ``<pulled, Q>`` can be, for an admissible Q with ``||T2 Q T3|| = 1``. Rounding is counted."""
+        white = self.whitening
+        if not (white.blur < 1).all():
+            return np.inf
+        squares = sizes(white.forward(self.slope(pulled, spanning))) ** 2 / (1 - white.blur)
+        return float(np.sqrt(self.samples.weights @ squares))
 
     def with_slope_of(self, pulled: Array, spanning: Array) -> Array:
         """The E for which ``T2* E T3*`` is exactly the g of `pulled`, through the pseudo-inverses of T2 and T3."""

@@ -48,7 +48,11 @@ def minimax(
     unit = float(largest_gains(E).max())
     if not unit:
         return Minimax(start, 0.0, np.zeros_like(E))
-    zero, level, cost = np.zeros_like(start), np.array([1.2]), np.ones(1)
+    # The unknowns are the change from the start, and the level. Both are in units of the start's peak.
+    zero = np.zeros_like(start)
+    level = np.array([1.2])
+    cost = np.ones(1)
     cone = Gains(replace(samples, T1=E / unit), functions, Level(cost), zero, level, mass=1.0, room=0.0)
-    X = start + unit * interior_point([cone], cost, zero, level, mask, equations, tol, 1e-12, budget, enough / unit).X
+    solution = interior_point([cone], cost, zero, level, mask, equations, tol, 1e-12, budget, enough / unit)
+    X = start + unit * solution.X
     return Minimax(X, float(largest_gains(samples.closed_loop(combine(functions, X))).max()), cone.dual())

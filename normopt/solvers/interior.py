@@ -1,6 +1,6 @@
 """A primal-dual interior-point method for a linear cost on the scalars, over cones: Mehrotra's predictor and corrector.
 
-Neither start need be feasible. Each step removes its own share of what is missing.
+Neither start need be feasible. Each step removes a share of what is missing.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from normopt.budget import Budget
 from normopt.lti.arrays import Array
 from normopt.solvers.cones import Cone
 from normopt.solvers.equations import Equations
-from normopt.solvers.newton import Newton, backward
+from normopt.solvers.newton import Accuracy, Newton, backward
 
 _MOST_ITERATIONS = 80
 # The share of the way to the boundary that a step may go.
@@ -22,7 +22,11 @@ _STEP = 0.95
 # The energy that an iterative solve may leave in its residual, as a share of the mean complementarity: for the
 # predictor, and for the step itself. A looser step converges too, but its noise in Q lengthens the controller.
 _ROUGH, _INEXACT = 1.0, 0.03
-# Such steps leave an error in the dual, and so in the bound. Once the gap is closed, tighter ones remove most of it.
+# In the first scaling, that energy must fall faster than the gap, by this power of the share of the gap that is left.
+_LEAD = 0.5
+# A rough predictor can mislead the corrector. After a step shorter than this, it is as accurate as the step itself.
+_BLOCKED = 0.3
+# Inexact steps leave an error in the dual, and so in the bound. Once the gap is closed, tighter ones remove most of it.
 _EXACT, _SHARP = 1e-6, 0.2
 # The dual counts as feasible when this share of its first error is left.
 _FEASIBLE = 1e-4
@@ -31,7 +35,7 @@ _DIVERGED = 1e3
 
 
 class Iterate(NamedTuple):
-    """The cones keep the dual."""
+    """The primal unknowns at the end of a solve. The dual stays in the cones."""
 
     X: Array
     t: Array
@@ -58,52 +62,68 @@ def interior_point(
     catches up with the gap, the last iterate is returned.
     """
     newton = Newton(cones, X.shape, mask, equations, budget)
-    pull, excess = np.append(np.zeros(newton.unknowns), cost), max(cone.excess for cone in cones)
+    gradient = np.append(np.zeros(newton.unknowns), cost)
+    excess = max(cone.excess for cone in cones)
     first = gap = _gap(cones)
-    error = newton.flat(backward(cones, [cone.point for cone in cones])) - pull
-    primal_left, dual_left, blurred = float(excess > 0), float(abs(error).max() > 1e-9), 1.0
+    error = newton.flat(backward(cones, [cone.point for cone in cones])) - gradient
+    # The shares that are left of the first primal and dual errors, and of the error from inexact steps.
+    primal_left = float(excess > 0)
+    dual_left = float(abs(error).max() > 1e-9)
+    inexact_left = 1.0
+    blocked = False
     for _ in range(_MOST_ITERATIONS):
         budget.tick()
         proven = gap <= tol * cost @ t + floor and dual_left <= _FEASIBLE
-        if (
-            (proven and (newton.direct or blurred <= _SHARP)) or cost @ t <= enough
-        ) and primal_left * excess <= tol / 10:
+        is_optimal = proven and (newton.direct or inexact_left <= _SHARP)
+        is_feasible = primal_left * excess <= tol / 10
+        if is_feasible and (is_optimal or cost @ t <= enough):
             return Iterate(X, t, gap, primal_left * excess, True)
         if primal_left and gap > _DIVERGED * first:
             break
+        mean = gap / sum(cone.degree for cone in cones)
+        accuracy = Accuracy((_EXACT if proven else _INEXACT) * mean, mean * (gap / first) ** _LEAD)
+        rough = accuracy if blocked else Accuracy(_ROUGH * mean)
         try:
             newton.prepare()
-            dx, dS, dZ, primal, dual = _step(newton, pull, primal_left, gap, _EXACT if proven else _INEXACT)
-            for cone, slack, own in zip(cones, dS, dZ, strict=True):
-                cone.advance(cone.point + primal * slack, cone.point + dual * own)
+            dx, dS, dZ, primal, dual = _step(newton, gradient, primal_left, gap, rough, accuracy)
+            for cone, ds, dz in zip(cones, dS, dZ, strict=True):
+                cone.advance(cone.point + primal * ds, cone.point + dual * dz)
         except np.linalg.LinAlgError:
             break
         dX, dt = newton.split(primal * dx)
-        X, t, primal_left, dual_left = X + dX, t + dt, primal_left * (1 - primal), dual_left * (1 - dual)
-        gap, blurred = _gap(cones), blurred * (1 - dual) if proven else 1.0
+        X, t = X + dX, t + dt
+        primal_left *= 1 - primal
+        dual_left *= 1 - dual
+        gap = _gap(cones)
+        inexact_left = inexact_left * (1 - dual) if proven else 1.0
+        blocked = min(primal, dual) < _BLOCKED
     return Iterate(X, t, gap, primal_left * excess, False)
 
 
 def _step(
-    newton: Newton, pull: Array, left: float, gap: float, accuracy: float
+    newton: Newton, gradient: Array, left: float, gap: float, rough: Accuracy, accuracy: Accuracy
 ) -> tuple[Array, list[Array], list[Array], float, float]:
-    """The changes of the unknowns, the slacks and the duals, and how far the primal and the dual may go."""
-    cones, mean = newton.cones, gap / sum(cone.degree for cone in newton.cones)
+    """The changes of the unknowns, the slacks and the duals, and how far the primal and the dual may go.
+
+    `rough` is the accuracy of the predictor, and `accuracy` that of the step itself.
+    """
+    cones = newton.cones
+    mean = gap / sum(cone.degree for cone in cones)
     errors = [left * cone.excess * cone.identity if left else 0.0 for cone in cones]
 
-    def direction(targets: Sequence[Any], share: float, guess: Array) -> tuple[Array, list[Array], list[Array]]:
+    def direction(targets: Sequence[Any], wanted: Accuracy, guess: Array) -> tuple[Array, list[Array], list[Array]]:
         both = [target + error for target, error in zip(targets, errors, strict=True)]
-        right = newton.flat(backward(cones, both)) - pull if np.ndim(both[0]) else -pull
-        dx = newton.solve(right, share * mean, guess)
+        right = newton.flat(backward(cones, both)) - gradient if np.ndim(both[0]) else -gradient
+        dx = newton.solve(right, wanted, guess)
         dS = [cone.forward(*newton.split(dx)) - error for cone, error in zip(cones, errors, strict=True)]
-        return dx, dS, [target - cone.point - own for target, cone, own in zip(targets, cones, dS, strict=True)]
+        return dx, dS, [target - cone.point - ds for target, cone, ds in zip(targets, cones, dS, strict=True)]
 
-    dx, dS, dZ = direction([0.0] * len(cones), _ROUGH, 0 * pull)
+    dx, dS, dZ = direction([0.0] * len(cones), rough, 0 * gradient)
     extremes = np.array([cone.extremes(change) for cone, change in zip(cones, dS, strict=True)])
     primal, dual = _length(extremes.min(), 1.0), _length(-1 - extremes.max(), 1.0)
     predicted = _inner(_moved(cones, dS, primal), _moved(cones, dZ, dual))
     centre = min(max(predicted / gap, 0.0), 1.0) ** 2 * mean
-    targets = [cone.corrector(slack, own, centre) for cone, slack, own in zip(cones, dS, dZ, strict=True)]
+    targets = [cone.corrector(ds, dz, centre) for cone, ds, dz in zip(cones, dS, dZ, strict=True)]
     dx, dS, dZ = direction(targets, accuracy, dx)
     primal, dual = (
         _length(min(cone.extremes(change)[0] for cone, change in zip(cones, changes, strict=True)), _STEP)

@@ -12,7 +12,8 @@ from normopt.budget import Budget
 from normopt.lti.arrays import Array
 from normopt.solvers.equations import Equations, admissible
 from normopt.solvers.h2 import LeastSquares
-from normopt.solvers.samples import Samples
+from normopt.solvers.newton import DIRECT
+from normopt.solvers.samples import Samples, combine
 from normopt.youla.affine import AffineLoop
 
 
@@ -33,18 +34,30 @@ class ModelMatching:
 
     @cached_property
     def rough_poles(self) -> Array:
-        """Fewer, for a grid that lists them twice, which squares their error."""
+        """A shorter list than `poles`, for a grid that lists it twice and so squares its error."""
         return np.concatenate([cover(system, ROUGHLY) for system in self.loop.carriers()])
 
     def start(self, functions: int) -> Array:
         """The least admissible coefficients."""
         return admissible(np.zeros((functions, *self.mask.shape)), self.mask, self.equations)
 
+    def warm_start(self, samples: Samples, functions: Array, budget: Budget) -> Array:
+        """Return coefficients to start an interior-point method from: the least-squares solution on these samples.
+
+        A large problem gains less from that than it costs, and gets the least admissible coefficients.
+        """
+        X = self.start(functions.shape[1])
+        if len(X) * self.mask.sum() <= DIRECT:
+            E = samples.closed_loop(combine(functions, X))
+            X += self.squares(samples, functions, budget, regular=False).solve(E, 0)
+        return X
+
     def squares(self, samples: Samples, functions: Array, budget: Budget, regular: bool = True) -> LeastSquares:
         return LeastSquares(samples, functions, self.mask, budget, regular, self.equations)
 
     def sampled(self, frequencies: Array, weights: Array | None, budget: Budget) -> Samples:
-        (nz, nw), (p, m) = self.loop.T1.shape, self.mask.shape
+        nz, nw = self.loop.T1.shape
+        p, m = self.mask.shape
         budget.tick()
         budget.reserve(64.0 * len(frequencies) * (nz + m) * (nw + p), "Sampling the closed loop")
         return Samples(*self.loop.responses(frequencies), np.ones(len(frequencies)) if weights is None else weights)

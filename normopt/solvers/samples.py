@@ -78,7 +78,8 @@ def gram(functions: Array, mask: Array, left: Array, right: Array, cross: Array 
     product for each k.
     """
     rows, columns = np.nonzero(mask)
-    entries, (count, size) = len(rows), functions.shape
+    entries = len(rows)
+    count, size = functions.shape
     terms = np.empty((2 if cross is None else 4, count, entries, entries))
     product = left[:, rows][:, :, rows] * right.swapaxes(1, 2)[:, columns][:, :, columns]
     terms[0], terms[1] = product.real, product.imag

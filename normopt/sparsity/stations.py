@@ -14,53 +14,61 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from normopt.errors import NotQuadraticallyInvariantError, NotStabilizableError, listed
+from normopt.lti.analysis.modes import Modes, exact_modes, hidden_modes, remaining_modes, sorted_modes, unstable
 from normopt.lti.arrays import Array, two_by_two, used_rows
 from normopt.lti.graphs import components, product, reached
-from normopt.lti.modes import Modes, exact_modes, hidden_modes, remaining_modes, tidy, unstable
-from normopt.lti.realization import without_dust
-from normopt.lti.scaling import Units, balance_system, balanced_matrix
+from normopt.lti.models.realization import without_dust
+from normopt.lti.models.scaling import Units, balance_system, balanced_matrix
 from normopt.lti.system import System
+from normopt.sparsity.certain import certainly_fixed
 from normopt.sparsity.delays import first_taps, nearest_invariant, require_fast_links
 from normopt.sparsity.patterns import missing_links, nonzero_gains, require_invariance
 
 
 @dataclass(frozen=True, eq=False)
 class Core:
-    """The states of a plant that are wired from its controls to its measurements, balanced on their own.
+    """The part of a plant that is wired from its controls to its measurements, balanced without the rest.
 
-    Every verdict is reached on these, so neither a weight nor the units of a larger plant can sway it.
+    Every verdict is reached on this part, so neither a weight nor the units of a larger plant can sway it.
     """
 
     G: System
     units: Units
-    states: Array  # which of the given ones they are
-    outside: Array  # the modes of the others
+    states: Array  # This marks the core's states among those of the given plant.
+    outside: Array  # These are the modes of the other states.
+    given: System  # This is the plant as it was given, with all its states.
 
     @staticmethod
     def of(G: System) -> Core:
         states = G.wired_states()
         core, units = balance_system(G.restricted(states))
         rest = G.A[np.ix_(~states, ~states)]
-        return Core(core, units, states, exact_modes(balanced_matrix(rest), G.discrete))
+        return Core(core, units, states, exact_modes(balanced_matrix(rest), G.discrete), G)
 
     def seen_from(self, other: Units) -> Core:
-        """The same core, for the given plant in other units."""
-        own = self.units
-        states = own.states / other.states[self.states]
-        return replace(self, units=Units(states, own.controls / other.controls, own.measurements / other.measurements))
+        """Return the same core, for the given plant in other units."""
+        units = Units(
+            self.units.states / other.states[self.states],
+            self.units.controls / other.controls,
+            self.units.measurements / other.measurements,
+        )
+        return replace(self, units=units)
 
     def lifted(self, V: Array, W: Array) -> tuple[Array, Array]:
-        """A pair of bases in the given plant's coordinates."""
-        eye, scale = np.eye(len(self.states))[:, self.states], self.units.states[:, None]
+        """Transform a pair of bases from the core's coordinates to those of the given plant."""
+        eye = np.eye(len(self.states))[:, self.states]
+        scale = self.units.states[:, None]
         lengths = np.linalg.norm(scale * V, axis=0)
         return eye @ (scale * V / lengths), eye @ (W / scale * lengths)
 
     def lifted_gains(self, F: Array, L: Array) -> tuple[Array, Array]:
-        (F, L), eye = self.units.user_gains(F, L), np.eye(len(self.states))[self.states]
+        """Transform a state feedback and an observer gain from the core to the given plant."""
+        F, L = self.units.user_gains(F, L)
+        eye = np.eye(len(self.states))[self.states]
         return F @ eye, eye.T @ L
 
     def refuse(self, modes: Array, decay: float) -> None:
-        """Raise if there are any of these fixed modes, which lack the margin `decay`."""
+        """Raise `NotStabilizableError` for these fixed modes, which lack the margin `decay`, unless there are none."""
         if not len(modes):
             return
         if len(unstable(np.append(self.outside, hidden_modes(self.G)), self.G.discrete, decay)) >= len(modes):
@@ -84,9 +92,9 @@ class StationBlock:
     """A station's signals, and the states ``W' x`` of the core on which it acts (``W' V = I``)."""
 
     controls: Array
-    measurements: Array  # those in its own loop
-    reads: Array  # every measurement that it may use
-    upstream: Array  # the controls of other stations that affect those
+    measurements: Array  # These are the measurements in the station's loop.
+    reads: Array  # These are all the measurements that it may use.
+    upstream: Array  # These are the controls of other stations that affect what it reads.
     V: Array
     W: Array
 
@@ -98,65 +106,85 @@ class StationGraph:
     core: Core
     pattern: Array
     blocks: list[StationBlock]
-    structural: bool  # whether the zeros of G show in its matrices; then each V selects states
-    lags: Array | None = None  # the links' delays, if any is not zero
+    structural: bool  # This is true if the zeros of G show in its matrices. Each V then selects states.
+    lags: Array | None = None  # These are the delays of the links, or None if all are zero.
 
     def fixed_modes(self, decay: float | None = None) -> Array:
-        """The fixed modes; with `decay`, only those that lack this margin."""
+        """Return the fixed modes. With `decay`, return only those that lack this margin."""
         G = self.core.G
-        if not self.structural:
-            found = [remaining_modes(G.A, [(station.V, station.W) for station in self.blocks], G.discrete)]
+        if self.structural:
+            in_core = self._structural_fixed_modes()
         else:
-            free, found = np.ones(G.order, dtype=bool), []
-            for station in self.blocks:
-                states = used_rows(station.V)
-                free &= ~states
-                own = G[station.measurements, station.controls].restricted(states)
-                if own.order > 1 or not (own.B.any() and own.C.any()):
-                    found.append(hidden_modes(own))
-            found.append(exact_modes(G.A[np.ix_(free, free)], G.discrete, abs(G.A).max(initial=0)))
-        modes = np.concatenate([self.core.outside, *found])
-        return tidy(modes) if decay is None else unstable(modes, G.discrete, decay)
+            in_core = remaining_modes(G.A, [(station.V, station.W) for station in self.blocks], G.discrete)
+        modes = np.concatenate([self.core.outside, in_core])
+        return sorted_modes(modes) if decay is None else unstable(modes, G.discrete, decay)
+
+    def _structural_fixed_modes(self) -> Array:
+        """Return the hidden modes of each station's block, and the modes of the states that belong to no station."""
+        G = self.core.G
+        unclaimed = np.ones(G.order, dtype=bool)
+        modes = []
+        for station in self.blocks:
+            states = used_rows(station.V)
+            unclaimed &= ~states
+            block = G[station.measurements, station.controls].restricted(states)
+            if block.order > 1 or not (block.B.any() and block.C.any()):
+                modes.append(hidden_modes(block))
+        modes.append(exact_modes(G.A[np.ix_(unclaimed, unclaimed)], G.discrete, abs(G.A).max(initial=0)))
+        return np.concatenate(modes)
 
     def require_stabilizable(self, decay: float = 0.0) -> None:
-        self.core.refuse(self.fixed_modes(decay), decay)
+        modes = certainly_fixed(self.core.given, self.pattern, self.fixed_modes(decay), decay)
+        self.core.refuse(modes, decay)
 
 
 def station_graph(G: System, pattern: Array, controls: Sequence[str], measurements: Sequence[str]) -> StationGraph:
-    """Raises if the pattern is not quadratically invariant."""
+    """Split a plant into stations along a pattern. Raise if the pattern is not quadratically invariant."""
     core = Core.of(G)
-    G, clean, (p, m), eye = core.G, without_dust(core.G), pattern.shape, np.eye(core.G.order)
+    balanced = core.G
+    clean = without_dust(balanced)
     core = replace(core, G=clean)
+    p, m = pattern.shape
+    eye = np.eye(clean.order)
     if pattern.all() and pattern.size:
         everything = StationBlock(np.arange(p), np.arange(m), np.arange(m), np.arange(0), eye, eye)
         return StationGraph(core, pattern, [everything], structural=True)
     edges = clean.A != 0
-    driven, seen = reached(edges, clean.B != 0), reached(edges.T, clean.C.T != 0)
+    driven = reached(edges, clean.B != 0)
+    seen = reached(edges.T, clean.C.T != 0)
     links = (clean.D != 0) | product(clean.C != 0, driven)
     structural = not missing_links(links, pattern).any()
     if not structural:
-        links = nonzero_gains(G)
-        require_invariance(links, pattern, controls, measurements)
-        modes = Modes.of(clean.A, G.discrete)
-    blocks, feeds, active = [], product(pattern, links), used_rows(pattern)
+        links = nonzero_gains(balanced)
+        require_invariance(balanced, links, pattern, controls, measurements)
+        modes = Modes.of(clean.A, clean.discrete)
+    feeds = product(pattern, links)
+    active = used_rows(pattern)
+    blocks = []
+    # The first p nodes of the graph are the controls, and the others are the measurements.
     for nodes in components(two_by_two(np.zeros((p, p), bool), pattern, links, np.zeros((m, m), bool))):
-        own, loop = nodes[nodes < p], nodes[nodes >= p] - p
-        if not active[own].any():
+        inputs = nodes[nodes < p]
+        outputs = nodes[nodes >= p] - p
+        if not active[inputs].any():
             continue
         if structural:
-            V = W = eye[:, driven[:, own].any(axis=1) & seen[:, loop].any(axis=1)]
+            V = W = eye[:, driven[:, inputs].any(axis=1) & seen[:, outputs].any(axis=1)]
         else:
-            V, W = modes.minimal(clean.B[:, own], clean.C[loop])
-        upstream = feeds[own[0]] & active
-        upstream[own] = False
-        blocks.append(StationBlock(own, loop, np.flatnonzero(pattern[own[0]]), np.flatnonzero(upstream), V, W))
+            V, W = modes.minimal(clean.B[:, inputs], clean.C[outputs])
+        reads = np.flatnonzero(pattern[inputs[0]])
+        upstream = feeds[inputs[0]] & active
+        upstream[inputs] = False
+        blocks.append(StationBlock(inputs, outputs, reads, np.flatnonzero(upstream), V, W))
     return StationGraph(core, pattern, blocks, structural)
 
 
-def timed_graph(
+def delayed_station_graph(
     G: System, pattern: Array, lags: Array, controls: Sequence[str], measurements: Sequence[str]
 ) -> StationGraph:
-    """`station_graph` for links with delays, which move no fixed mode. Raises if they are not invariant either."""
+    """Build the `station_graph` for links with delays, which must be quadratically invariant too.
+
+    The delays do not change the fixed modes.
+    """
     delays = np.where(pattern, lags, np.inf)
     if lags.any():
         require_fast_links(first_taps(Core.of(G).G), delays, controls, measurements)

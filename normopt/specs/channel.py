@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,38 +10,43 @@ import numpy as np
 
 from normopt.convert import Signals, Timebase, WeightLike, is_listing, is_system, read_weight, real_array, timebase
 from normopt.errors import InvalidProblemError, listed
-from normopt.lti import simulation
+from normopt.lti.analysis import simulation
+from normopt.lti.analysis.norms import Response
 from normopt.lti.arrays import Array
-from normopt.lti.norms import Response
 from normopt.lti.plant import Plant
 from normopt.lti.system import System, diagonal
-from normopt.problem import Names, Problem, assembled
+from normopt.problem import Problem, assembled
+from normopt.signals import NamedPlant, Names, Ports, numbered
 
 
-def signal_indices(chosen: Any, names: Sequence[str], side: str, aliases: Sequence[str] = ()) -> tuple[int, ...]:
-    """Indices for None, a slice, an index, a name, or a list of them. The name "u" stands for all of u[0], u[1]...
+def chosen_signals(problem: Problem, outputs: Signals, inputs: Signals) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The rows and the columns that these choose among all signals of the problem, whether in use or not."""
+    signals = problem.signals.complete
+    rows = _indices(outputs, signals.outputs, "outputs of the closed loop")
+    columns = _indices(inputs, signals.inputs, "inputs of the closed loop")
+    return rows, columns
 
-    The last names have `aliases`. Only a name can choose those.
-    """
-    count = len(names) - len(aliases)
-    everything, known = range(count), [*enumerate(names), *enumerate(aliases, count)]
+
+def _indices(chosen: Any, ports: Ports, side: str) -> tuple[int, ...]:
+    """The indices for None, a slice, an index, a name, or a list of them. Only a name reaches past the defaults."""
+    defaults = range(ports.defaults)
     if chosen is None or isinstance(chosen, slice):
-        chosen = everything[chosen or slice(None)]
-    found: list[int] = []
+        chosen = defaults[chosen or slice(None)]
+    indices: list[int] = []
     for item in chosen if is_listing(chosen) and not isinstance(chosen, str) else [chosen]:
         if isinstance(item, numbers.Integral) and not isinstance(item, bool):
-            matches = [everything[int(item)]] if -count <= int(item) < count else []
+            matches = [defaults[int(item)]] if -len(defaults) <= int(item) < len(defaults) else []
         else:
-            matches = [k for k, name in known if name == item][:1]
-            matches = matches or sorted({k for k, name in known if name.startswith(f"{item}[")})
+            matches = ports.called(item)
         if not matches:
             raise InvalidProblemError(
-                f"{item!r} is not among the {side}. Use an index below {count}, or one of {listed(names, 20)}."
+                f"{item!r} is not among the {side}. Use an index below {len(defaults)}, or one of "
+                f"{listed(ports.names, 20)}."
             )
-        found += matches
-    if not found:
+        indices += matches
+    if not indices:
         raise InvalidProblemError(f"No {side} are selected. Name at least one, or pass None for all.")
-    return tuple(found)
+    return tuple(indices)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +61,13 @@ class Channel:
     def of(
         problem: Problem, outputs: Signals = None, inputs: Signals = None, weight: WeightLike | None = None
     ) -> Channel:
-        sizes = {"y": problem.nmeas, "u": problem.ncon, "e": problem.nmeas} if problem.names.plain else {}
-        aliases = [f"{name}[{k}]" for name, size in sizes.items() for k in range(size)]
-        rows = signal_indices(outputs, problem.names.z, "outputs of the closed loop", aliases)
-        channel = Channel(rows, signal_indices(inputs, problem.names.w, "inputs of the closed loop"))
+        rows, columns = chosen_signals(problem, outputs, inputs)
+        if max(rows) >= problem.plant.nz or max(columns) >= problem.plant.nw:
+            raise InvalidProblemError(
+                f"The loop here does not carry the signals outputs={outputs!r} and inputs={inputs!r}. Choose outputs "
+                f"among {listed(problem.names.z, 20)}, and inputs among {listed(problem.names.w, 20)}."
+            )
+        channel = Channel(rows, columns)
         if weight is None:
             return channel
         if is_system(weight):
@@ -82,6 +89,10 @@ class Channel:
         """The number of outputs after the weight."""
         return len(self.rows) if self.weight is None or self.weight.shape == (1, 1) else self.weight.shape[0]
 
+    @property
+    def has_matrix_weight(self) -> bool:
+        return self.weight is not None and self.weight.shape != (1, 1)
+
     def weighted(self, system: System) -> System:
         if self.weight is None:
             return system
@@ -101,16 +112,12 @@ class Channel:
         return replace(plant, system=diagonal([self.weighted(weight), through]) @ plant.system[rows, columns])
 
     def as_problem(self, problem: Problem) -> Problem:
+        """The problem whose whole closed loop is this channel."""
         names = problem.names
-        z = (
-            [names.z[i] for i in self.rows]
-            if self.height == len(self.rows)
-            else [f"z[{i}]" for i in range(self.height)]
-        )
-        names = Names(tuple(names.w[j] for j in self.columns), names.u, tuple(z), names.y)
-        return assembled(
-            self.of_plant(problem.plant), problem.pattern, problem.dt, names, problem.delays, problem.model
-        )
+        z = tuple(names.z[i] for i in self.rows) if self.height == len(self.rows) else numbered("z", self.height)
+        names = Names(tuple(names.w[j] for j in self.columns), names.u, z, names.y)
+        signals = NamedPlant.of(self.of_plant(problem.plant).system, names, problem.dt, problem.model)
+        return assembled(signals, problem.pattern, problem.delays)
 
     def of_response(self, response: Response, frequencies: Array) -> Array:
         values = response(frequencies)[:, self.rows][:, :, self.columns]
@@ -163,7 +170,7 @@ def read_signal(signal: Any, shape: tuple[int, int], shared: bool = False) -> Ar
 
 
 def in_samples(times: Array, dt: Timebase) -> Array:
-    """Times as `lti.simulation` counts them."""
+    """Times as `lti.analysis.simulation` counts them."""
     if not dt:
         return times
     counts = times / dt

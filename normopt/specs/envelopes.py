@@ -1,23 +1,80 @@
-"""Limits on the step response, as users write them."""
+"""Limits on a response over time, as users write them."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from normopt.convert import Signals, positive_number, real_array
+from normopt.convert import Signals, Timebase, positive_number, real_array
 from normopt.errors import InvalidProblemError
 from normopt.lti.arrays import Array, or_one
 from normopt.problem import Problem
 from normopt.specs.channel import Channel, Probe, in_samples, increasing
+from normopt.specs.constraints.response_bound import ResponseBound
+from normopt.specs.constraints.rule import is_expression
 from normopt.specs.norms import Constraint, spelled
-from normopt.specs.specification import Limits, is_expression
 
 
-class StepEnvelope(Constraint):
+class Envelope(Constraint):
+    """Bounds on one kind of response, at given times. `StepEnvelope` describes the arguments."""
+
+    _kind: ClassVar[str]  # as a `Probe` calls it
+    _title: ClassVar[str]
+
+    def __init__(
+        self, times: ArrayLike, lower: Any = None, upper: Any = None, outputs: Signals = None, inputs: Signals = None
+    ) -> None:
+        if lower is None and upper is None:
+            raise InvalidProblemError(f"{self._title} needs a lower bound, an upper bound, or both.")
+        self.times = increasing(times, "times")
+        self.lower, self.upper = _side(lower, "lower", -np.inf), _side(upper, "upper", np.inf)
+        self.outputs, self.inputs = outputs, inputs
+        self.held_from: float | None = None  # from which it holds at all times
+        self._name = spelled(self._title, outputs=outputs, inputs=inputs)
+
+    def __repr__(self) -> str:
+        return self._name
+
+    def _as_helper(self, helper: str, figure: float, start: float | None = None) -> Self:
+        """Name it after the helper that made it. It then holds at all times, from `start` on if that is earlier."""
+        self.held_from = self.times[0] if start is None else min(start, self.times[0])
+        self._name = spelled(f"{self._title}.{helper}", f"{figure:g}", outputs=self.outputs, inputs=self.inputs)
+        return self
+
+    def _bound_on(self, probe: Probe, lower: Any, upper: Any, dt: Timebase) -> ResponseBound:
+        return ResponseBound(self._name, probe, lower, upper)
+
+    def tied(self, problem: Problem) -> ResponseBound:
+        channel = Channel.of(problem, self.outputs, self.inputs)
+        shape = len(channel.rows), len(channel.columns), len(self.times)
+        lower, upper = (_spread(side, shape, self._name) for side in (self.lower, self.upper))
+        if not (is_expression(lower) or is_expression(upper)) and (crossed := (lower > upper).any(axis=(1, 2))).any():
+            raise InvalidProblemError(f"{self} has lower above upper at time {self.times[crossed][0]:g}. Swap them?")
+        rule = self._bound_on(Probe(self._kind, channel, in_samples(self.times, problem.dt)), lower, upper, problem.dt)
+        if self.held_from is None:
+            return rule
+        if problem.dt:
+            return rule.at(np.arange(np.ceil(self.held_from / problem.dt - 1e-6), rule.probe.points[-1] + 1))
+        return replace(rule.at(np.union1d(self.held_from, self.times)), held=True)
+
+
+_Kind = TypeVar("_Kind", bound=Envelope)
+
+
+def peak_envelope(kind: type[_Kind], times: ArrayLike, limit: Any, outputs: Signals, inputs: Signals) -> _Kind:
+    """The envelope of this kind that keeps the response within ``+-limit``."""
+    if is_expression(limit):
+        envelope = kind(times, -limit, limit, outputs, inputs)
+        envelope.held_from = None if limit.shape else envelope.times[0]
+        return envelope
+    limit = positive_number(limit, "limit")
+    return kind(times, -limit, limit, outputs, inputs)._as_helper("peak", limit)
+
+
+class StepEnvelope(Envelope):
     """At the given times, the response to a unit step lies between two bounds. Between them it is free.
 
     `peak`, `overshoot` and `settling` differ: they hold at all times from the first to the last.
@@ -32,19 +89,8 @@ class StepEnvelope(Constraint):
         The bounds hold for each chosen output, under a step on each chosen input alone.
     """
 
-    def __init__(
-        self, times: ArrayLike, lower: Any = None, upper: Any = None, outputs: Signals = None, inputs: Signals = None
-    ) -> None:
-        if lower is None and upper is None:
-            raise InvalidProblemError("A StepEnvelope needs a lower bound, an upper bound, or both.")
-        self.times = increasing(times, "times")
-        self.lower, self.upper = _side(lower, "lower", -np.inf), _side(upper, "upper", np.inf)
-        self.outputs, self.inputs = outputs, inputs
-        self._start: float | None = None  # from which it holds at all times
-        self._name = spelled("StepEnvelope", outputs=outputs, inputs=inputs)
-
-    def __repr__(self) -> str:
-        return self._name
+    _kind = "step"
+    _title = "StepEnvelope"
 
     @staticmethod
     def overshoot(
@@ -58,7 +104,7 @@ class StepEnvelope(Constraint):
         if share < 0 or not end.any():
             raise InvalidProblemError("Overshoot needs a share of at least 0, and a final value other than 0.")
         lower, upper = np.where(end < 0, end * (1 + share), -np.inf), np.where(end > 0, end * (1 + share), np.inf)
-        return StepEnvelope(times, lower, upper, outputs, inputs)._called("overshoot", share)
+        return StepEnvelope(times, lower, upper, outputs, inputs)._as_helper("overshoot", share)
 
     @staticmethod
     def settling(
@@ -80,37 +126,14 @@ class StepEnvelope(Constraint):
         end = _read_final(final)
         width = positive_number(band, "band") * or_one(abs(end))
         late = times[times >= after * (1 - 1e-12)]
-        return StepEnvelope(late, end - width, end + width, outputs, inputs)._called(
+        return StepEnvelope(late, end - width, end + width, outputs, inputs)._as_helper(
             "settling", after, max(after, times[0])
         )
 
     @staticmethod
     def peak(times: ArrayLike, limit: Any, outputs: Signals = None, inputs: Signals = None) -> StepEnvelope:
         """The response stays within ``+-limit``. On a control among the outputs, this limits the peak effort."""
-        if is_expression(limit):
-            envelope = StepEnvelope(times, -limit, limit, outputs, inputs)
-            envelope._start = None if limit.shape else envelope.times[0]
-            return envelope
-        limit = positive_number(limit, "limit")
-        return StepEnvelope(times, -limit, limit, outputs, inputs)._called("peak", limit)
-
-    def _called(self, helper: str, figure: float, start: float | None = None) -> StepEnvelope:
-        self._start = self.times[0] if start is None else min(start, self.times[0])
-        self._name = spelled(f"StepEnvelope.{helper}", f"{figure:g}", outputs=self.outputs, inputs=self.inputs)
-        return self
-
-    def tied(self, problem: Problem) -> Limits:
-        channel = Channel.of(problem, self.outputs, self.inputs)
-        shape = len(channel.rows), len(channel.columns), len(self.times)
-        lower, upper = (_spread(side, shape, self._name) for side in (self.lower, self.upper))
-        if not (is_expression(lower) or is_expression(upper)) and (crossed := (lower > upper).any(axis=(1, 2))).any():
-            raise InvalidProblemError(f"{self} has lower above upper at time {self.times[crossed][0]:g}. Swap them?")
-        rule = Limits(self._name, Probe("step", channel, in_samples(self.times, problem.dt)), lower, upper)
-        if self._start is None:
-            return rule
-        if problem.dt:
-            return rule.at(np.arange(np.ceil(self._start / problem.dt - 1e-6), rule.probe.points[-1] + 1))
-        return replace(rule.at(np.union1d(self._start, self.times)), held=True)
+        return peak_envelope(StepEnvelope, times, limit, outputs, inputs)
 
 
 class SteadyState(Constraint):
@@ -130,10 +153,10 @@ class SteadyState(Constraint):
         gain = "..." if self.gain.ndim else f"{self.gain:g}"
         return spelled("SteadyState", gain, outputs=self.outputs, inputs=self.inputs)
 
-    def tied(self, problem: Problem) -> Limits:
+    def tied(self, problem: Problem) -> ResponseBound:
         channel = Channel.of(problem, self.outputs, self.inputs)
         gain = _spread(self.gain[..., None], (len(channel.rows), len(channel.columns), 1), repr(self))
-        return Limits(repr(self), Probe("step", channel, np.array([np.inf])), gain, gain)
+        return ResponseBound(repr(self), Probe("step", channel, np.array([np.inf])), gain, gain)
 
 
 def _read_final(final: ArrayLike) -> Array:

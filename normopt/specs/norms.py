@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from normopt.convert import Signals, WeightLike, is_listing, positive_number, timebase
+from normopt.convert import Signals, Timebase, WeightLike, is_listing, is_system, positive_number, shared_timebase
 from normopt.errors import InvalidProblemError
-from normopt.problem import Problem
-from normopt.specs.channel import Channel, on_axis
-from normopt.specs.specification import Cap, Limits, Term, current, is_expression
+from normopt.problem import Problem, in_timebase, with_signals
+from normopt.specs.channel import Channel, chosen_signals, on_axis
+from normopt.specs.constraints.norm_bound import NormBound
+from normopt.specs.constraints.rule import Rule, current, is_expression
+from normopt.specs.terms.h2 import H2Term
+from normopt.specs.terms.hinf import HinfTerm
+from normopt.specs.terms.l1 import L1Term
+from normopt.specs.terms.term import Term
+
+# Each kind of term, by its `norm`.
+TERMS: dict[str, type[Term]] = {kind.norm: kind for kind in (H2Term, HinfTerm, L1Term)}
 
 
 def spelled(name: str, *arguments: str, outputs: Signals, inputs: Signals, weight: WeightLike | None = None) -> str:
@@ -22,7 +30,9 @@ def spelled(name: str, *arguments: str, outputs: Signals, inputs: Signals, weigh
     words = [
         f"{key}={np.asarray(value, dtype=object).tolist()!r}" for key, value in chosen.items() if value is not None
     ]
-    return f"{name}({', '.join([*arguments, *words] + ['weight=...'] * (weight is not None))})"
+    if weight is not None:
+        words.append("weight=...")
+    return f"{name}({', '.join([*arguments, *words])})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +50,7 @@ class _Written:
     def tied(self, problem: Problem) -> Term:
         if self.kind == "L1" and not problem.dt:
             raise InvalidProblemError("L1 needs a discrete-time plant. Sample the plant, or use a StepEnvelope.")
-        return Term(self.factor, self.kind.lower(), Channel.of(problem, self.outputs, self.inputs, self.weight))
+        return TERMS[self.kind.lower()](self.factor, Channel.of(problem, self.outputs, self.inputs, self.weight))
 
 
 class Objective:
@@ -82,7 +92,7 @@ class Objective:
         return self + -other
 
     def __le__(self, level: Any) -> Constraint:
-        return NormBound(self, level)
+        return NormConstraint(self, level)
 
     def __ge__(self, level: Any) -> Constraint:
         raise InvalidProblemError(f"A lower bound on a norm is not convex. Write {self!r} <= level.")
@@ -134,16 +144,16 @@ class L1(_Norm):
 
 
 class Constraint:
-    """A convex condition on the closed loop."""
+    """A condition on the closed loop, as a user writes it. `tied` gives its `Rule` for one problem."""
 
     def __bool__(self) -> bool:
         raise InvalidProblemError("A constraint is neither true nor false. Pass it in constraints=[...].")
 
-    def tied(self, problem: Problem) -> Cap | Limits:
+    def tied(self, problem: Problem) -> Rule:
         raise NotImplementedError
 
 
-class NormBound(Constraint):
+class NormConstraint(Constraint):
     """What ``objective <= level`` gives."""
 
     def __init__(self, objective: Objective, level: Any) -> None:
@@ -159,11 +169,11 @@ class NormBound(Constraint):
     def __repr__(self) -> str:
         return f"{self.objective!r} <= {self._shown()}"
 
-    def tied(self, problem: Problem) -> Cap:
-        return Cap(repr(self), self.objective.tied(problem), self.level)
+    def tied(self, problem: Problem) -> NormBound:
+        return NormBound(repr(self), self.objective.tied(problem), self.level)
 
 
-class GainMask(NormBound):
+class GainMask(NormConstraint):
     """The gain of a channel stays below `limit` at every frequency of a band.
 
     Parameters
@@ -194,9 +204,10 @@ class GainMask(NormBound):
         part, band = self.objective.parts[0], "({:g}, {:g})".format(*self.band)
         return spelled("GainMask", band, self._shown(), outputs=part.outputs, inputs=part.inputs, weight=part.weight)
 
-    def tied(self, problem: Problem) -> Cap:
-        cap, (low, high) = super().tied(problem), on_axis(self.band, problem.dt)
-        return replace(cap, terms=(replace(cap.terms[0], band=(float(low), float(high))),))
+    def tied(self, problem: Problem) -> NormBound:
+        bound = super().tied(problem)
+        low, high = on_axis(self.band, problem.dt)
+        return replace(bound, terms=(replace(bound.terms[0], band=(float(low), float(high))),))
 
 
 def read_objective(norm: object) -> Objective:
@@ -217,17 +228,28 @@ def read_constraints(constraints: Any) -> list[Constraint]:
     return given
 
 
-def as_specified(problem: Problem, written: Sequence[Objective | Constraint]) -> Problem:
-    """The problem as these speak of it: with its plain signals if they name one.
+def with_named_signals(problem: Problem, parts: Sequence[Any]) -> Problem:
+    """The problem whose loop carries the `outputs` and the `inputs` of each of these norms or constraints."""
+    rows: list[int] = []
+    columns: list[int] = []
+    for part in parts:
+        outputs, inputs = chosen_signals(problem, getattr(part, "outputs", None), getattr(part, "inputs", None))
+        rows += outputs
+        columns += inputs
+    return with_signals(problem, rows, columns)
 
-    A problem with ``dt=None`` goes with any time base, so the weights of its norms decide.
+
+def as_specified(
+    problem: Problem, written: Sequence[Objective | Constraint], others: Mapping[str, Timebase] | None = None
+) -> Problem:
+    """The problem as these speak of it: with every signal that they name.
+
+    A problem with ``dt=None`` goes with any time base, so the weights of its norms decide, together with the time
+    bases of any `others`, such as a given controller. All of these must agree.
     """
-    sums = (item.objective if isinstance(item, NormBound) else item for item in written)
+    sums = (item.objective if isinstance(item, NormConstraint) else item for item in written)
     parts: list[Any] = [part for item in sums for part in (item.parts if isinstance(item, Objective) else [item])]
-    problem, shown = problem.weighted, problem.shown
-    if shown.names.plain and any(max(Channel.of(shown, part.outputs).rows) >= problem.plant.nz for part in parts):
-        problem = shown
+    problem = with_named_signals(problem, parts)
     weights = {f"weight {k}": getattr(part, "weight", None) for k, part in enumerate(parts, 1)}
-    if problem.dt is not None or not (dt := timebase(**weights)):
-        return problem
-    return problem.on(replace(problem.plant.system, discrete=True), dt, None)
+    bases = {name: weight.dt for name, weight in weights.items() if is_system(weight)}
+    return in_timebase(problem, shared_timebase({"the problem": problem.dt, **bases, **(others or {})}))

@@ -1,224 +1,116 @@
-"""Specifications tied to one problem, and their values for a given closed loop."""
+"""The one kind of goal: an objective and constraints, tied to one problem. A plain norm is its simplest case."""
 
 from __future__ import annotations
 
-import sys
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import numpy as np
 
-from normopt.errors import InvalidProblemError
-from normopt.lti.arrays import Array
-from normopt.lti.norms import Response, h2_norm, hinf_norm, sampled_peak, stays_below, telling_frequencies
-from normopt.lti.simulation import l1_norm, step, step_scan, summits
-from normopt.lti.system import System
-from normopt.specs.channel import Channel, Probe
-from normopt.specs.opinion import h2_opinion, hinf_opinion
+from normopt.problem import Problem
+from normopt.specs.channel import Channel
+from normopt.specs.constraints.norm_bound import NormBound
+from normopt.specs.constraints.response_bound import ResponseBound
+from normopt.specs.constraints.rule import Rule
+from normopt.specs.loops import ClosedLoop
+from normopt.specs.norms import Constraint, Objective
+from normopt.specs.terms.h2 import H2Term
+from normopt.specs.terms.hinf import HinfTerm, gain_above
+from normopt.specs.terms.term import WHOLE_AXIS, Term
 
-WHOLE_AXIS = (0.0, np.inf)
-# An exact steady-state gain may be off by this much, relatively, whatever the tolerance.
-_EXACT = 1e-8
-
-
-class Margin(NamedTuple):
-    """A constraint as measured, at its tightest point. The margin is negative where it is broken."""
-
-    name: str
-    value: float
-    limit: float
-    margin: float
-
-
-def is_expression(value: object) -> bool:
-    """Whether this comes from cvxpy, without importing it."""
-    return "cvxpy" in sys.modules and isinstance(value, sys.modules["cvxpy"].Expression)
-
-
-def current(value: Any) -> Any:
-    """A number or array as it is, or the present value of a cvxpy parameter."""
-    if not is_expression(value):
-        return value
-    if value.value is None:
-        raise InvalidProblemError(f"The parameter {value} has no value yet. Set its .value first.")
-    return np.array(value.value, dtype=float)
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """`factor` times the norm "h2", "hinf" or "l1" of a channel. An H-infinity norm may cover only a band."""
-
-    factor: float
-    norm: str
-    channel: Channel
-    band: tuple[float, float] = WHOLE_AXIS
-
-    def measure(self, loop: System, second: Response | None = None) -> float:
-        """With `second`, the loop's response as computed another way, the value is confirmed or corrected by it."""
-        part = self.channel.of_loop(loop)
-        if self.norm == "l1":
-            return self.factor * l1_norm(part)
-        if self.norm == "h2" and not part.discrete and part.D.any():
-            return np.inf
-        if second is None:
-            return self.factor * (h2_norm(part) if self.norm == "h2" else hinf_norm(part, self.band).gain)
-        response = partial(self.channel.of_response, second)
-        return self.factor * (
-            h2_opinion(part, response) if self.norm == "h2" else hinf_opinion(part, response, self.band)
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Cap:
-    """A sum of norms that must stay below a level, which may be a cvxpy parameter."""
-
-    name: str
-    terms: tuple[Term, ...]
-    level: Any
-
-    def frozen(self) -> Cap:
-        return replace(self, level=float(current(self.level)))
-
-    def margin(self, loop: System, second: Response | None = None) -> Margin:
-        value = sum(term.measure(loop, second) for term in self.terms)
-        return Margin(self.name, value, self.level, self.level - value)
-
-    def holds(self, loop: System, tol: float, strict: bool, second: Response | None = None) -> bool:
-        allowed, term = self.level * (1 if strict else 1 + tol), self.terms[0]
-        if second is None and len(self.terms) == 1 and term.norm == "hinf":
-            return stays_below(term.channel.of_loop(loop), allowed / term.factor, term.band)
-        return bool(self.margin(loop, second).value <= allowed)
-
-
-@dataclass(frozen=True, eq=False)
-class Limits:
-    """Bounds on the numbers of a probe. Each is an array in the probe's shape, or a cvxpy parameter over its points."""
-
-    name: str
-    probe: Probe
-    lower: Any
-    upper: Any
-    held: bool = False  # whether the bounds, which are then constant, also hold between the points. Continuous time.
-
-    @property
-    def written(self) -> bool:
-        """Whether a user wrote it. The others keep the responses that a Program has handed out."""
-        return self.name.startswith(("StepEnvelope", "SteadyState"))
-
-    def at(self, points: Array) -> Limits:
-        """The same constant bounds at other points."""
-        lower, upper = (
-            side if is_expression(side) else np.repeat(side[:1], len(points), axis=0)
-            for side in (self.lower, self.upper)
-        )
-        return replace(self, probe=replace(self.probe, points=points), lower=lower, upper=upper)
-
-    def scan(self, poles: Array, discrete: bool) -> Array:
-        return step_scan(poles, self.probe.points[0], self.probe.points[-1], discrete)
-
-    def closest(self, times: Array, values: Array) -> tuple[Array, Array]:
-        """Where a scan of the response comes closest to constant bounds, and its excess there. The largest is first."""
-        excess = np.concatenate([values - self.upper[0], self.lower[0] - values], axis=1).reshape(len(times), -1)
-        at, heights = summits(times, excess[:, np.isfinite(excess[0])])
-        return at[np.argsort(-heights)], -np.sort(-heights)
-
-    def sharpened(self, system: System, most: int) -> Limits:
-        """If it is held: at both ends, and at so many points between them where this channel comes closest to it."""
-        if not self.held:
-            return self
-        times = self.scan(system.poles, False)
-        return self.at(np.unique(np.append(self.closest(times, step(system, times))[0][:most], times[[0, -1]])))
-
-    def breach(self, loop: System, tol: float, dt: float | None) -> str:
-        """A sentence on the worst point between those of a user's envelope that passes both neighbours' bounds."""
-        points, system = self.probe.points, self.probe.channel.of_loop(loop)
-        if self.held or self.steady or not self.written or len(points) < 2:
-            return ""
-        times = self.scan(system.poles, system.discrete)
-        values, later = step(system, times), np.clip(np.searchsorted(points, times), 1, len(points) - 1)
-        lower, upper = (
-            np.minimum(self.lower[later - 1], self.lower[later]),
-            np.maximum(self.upper[later - 1], self.upper[later]),
-        )
-        excess = np.maximum(values - upper, lower - values)
-        worst = np.unravel_index(excess.argmax(), excess.shape)
-        if excess[worst] <= max(tol * self.size(), -self.margin(loop).margin):
-            return ""
-        time, limit = times[worst[0]] * (dt or 1), np.clip(values[worst], lower[worst], upper[worst])
-        return (
-            f"Between the times of {self.name}, the response reaches {values[worst]:.4g} at {time:.4g}, past "
-            f"{limit:.4g}. Add times there, or use peak, overshoot or settling."
-        )
-
-    @property
-    def steady(self) -> bool:
-        """Whether this dictates the steady-state gain."""
-        return self.probe.kind == "step" and bool(np.isinf(self.probe.points[0]))
-
-    def frozen(self) -> Limits:
-        channel = self.probe.channel
-        lower, upper = (
-            np.reshape(current(side), (-1, 1, 1))
-            * np.ones((len(self.probe.points), len(channel.rows), len(channel.columns)))
-            if is_expression(side)
-            else side
-            for side in (self.lower, self.upper)
-        )
-        return replace(self, lower=lower, upper=upper)
-
-    def size(self) -> float:
-        """The largest finite bound: what a violation is relative to."""
-        both = np.append(self.lower, self.upper)
-        return float(abs(both[np.isfinite(both)]).max(initial=0))
-
-    def margin(self, loop: System, second: Response | None = None) -> Margin:
-        rule = self.sharpened(system := self.probe.channel.of_loop(loop), most=8)
-        values = rule.probe.read(system).ravel()
-        bounds: Array = np.append(rule.lower, rule.upper)
-        margins = np.append(values - rule.lower.ravel(), rule.upper.ravel() - values)
-        k = int(margins.argmin())
-        return Margin(self.name, float(values[k % len(values)]), float(bounds[k]), float(margins[k]))
-
-    def holds(self, loop: System, tol: float, strict: bool, second: Response | None = None) -> bool:
-        size = (
-            self.size()
-            or sampled_peak(self.probe.channel.of_loop(loop), telling_frequencies(loop.poles, loop.discrete))[0]
-        )
-        return self.margin(loop).margin >= -size * (min(tol, _EXACT) if self.steady else tol / 10 if strict else tol)
+_PLAIN_TERMS = {"h2": H2Term, "hinf": HinfTerm}
+_PLAIN_LABELS = {"h2": "H2 norm", "hinf": "H-infinity norm"}
+# The relative error of a measured norm.
+_ROUNDING = 3e-7
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """An objective and constraints, as a design's goal. With `strict`, no bound on a norm may be exceeded at all."""
+    """For a closed loop of this `shape`. No constraint may be broken by more than the share `tol`."""
 
     label: str
     objective: tuple[Term, ...]
-    constraints: tuple[Cap | Limits, ...]
+    constraints: tuple[Rule, ...]
+    shape: tuple[int, int]
     tol: float
-    strict: bool = True
+    strict: bool = True  # whether a bound on a norm must hold outright
     binding: bool = True  # or else the constraints are only reported
 
-    @property
-    def steady(self) -> bool:
-        return any(isinstance(rule, Limits) and rule.steady for rule in self.constraints)
+    @staticmethod
+    def of_norm(norm: str, shape: tuple[int, int]) -> Specification:
+        """The norm "h2" or "hinf" of the whole closed loop."""
+        whole = Channel(tuple(range(shape[0])), tuple(range(shape[1])))
+        return Specification(_PLAIN_LABELS[norm], (_PLAIN_TERMS[norm](1.0, whole),), (), shape, 0.0)
 
-    @property
-    def slack(self) -> float:
-        return self.tol
+    @cached_property
+    def plain_norm(self) -> str | None:
+        """The name "h2" or "hinf", if that norm of the whole closed loop is all that is asked."""
+        if self.constraints or len(self.objective) > 1:
+            return None
+        term = self.objective[0]
+        is_whole = term.channel.is_whole(self.shape) and term.band == WHOLE_AXIS
+        return term.norm if is_whole and term.factor == 1 and term.norm in _PLAIN_TERMS else None
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        return self.objective + tuple(term for rule in self.constraints if isinstance(rule, Cap) for term in rule.terms)
+        """The norms of the objective and of the constraints."""
+        return self.objective + tuple(term for rule in self.constraints for term in rule.norms())
 
-    def measure(self, loop: System, limit: float = np.inf, second: Response | None = None) -> float:
-        value = sum(term.measure(loop, second) for term in self.objective)
-        met = (
-            value > limit
-            or not self.binding
-            or all(rule.holds(loop, self.tol, self.strict, second) for rule in self.constraints)
-        )
-        return value if met else np.inf
+    @cached_property
+    def convex_constraints(self) -> tuple[NormBound | ResponseBound, ...]:
+        """The constraints in their convex form."""
+        forms = (form for rule in self.constraints for form in rule.convex_form())
+        return tuple(form for form in forms if isinstance(form, NormBound | ResponseBound))
 
-    def margins(self, loop: System, second: Response | None = None) -> tuple[Margin, ...]:
-        return tuple(rule.margin(loop, second) for rule in self.constraints)
+    @property
+    def norm_bounds(self) -> list[NormBound]:
+        return [rule for rule in self.convex_constraints if isinstance(rule, NormBound)]
+
+    @property
+    def response_bounds(self) -> list[ResponseBound]:
+        return [rule for rule in self.convex_constraints if isinstance(rule, ResponseBound)]
+
+    @property
+    def steady(self) -> bool:
+        """Whether the controller's gain at zero frequency must be kept exactly."""
+        return any(rule.steady for rule in self.response_bounds)
+
+    @property
+    def slack(self) -> float:
+        """The share by which an accepted design may beat a true bound: by rounding, or by bending a constraint."""
+        return _ROUNDING if self.plain_norm else self.tol
+
+    def measure(self, loop: ClosedLoop, limit: float = np.inf) -> float:
+        """The objective on a stable loop; infinite if that breaks a constraint. Above `limit` it may be too low."""
+        if self.plain_norm == "hinf" and np.isfinite(limit) and (gain := gain_above(loop, limit)) is not None:
+            return gain
+        value = sum(term.measure(loop) for term in self.objective)
+        if value > limit or not self.binding:
+            return value
+        return value if all(rule.holds(loop, self.tol, self.strict) for rule in self.constraints) else np.inf
+
+    def unconstrained(self) -> Specification:
+        return replace(self, constraints=())
+
+    def only_reported(self) -> Specification:
+        """With constraints that a design may break."""
+        return replace(self, binding=False)
+
+    def sampled(self, period: float) -> Specification:
+        """The goal for the sampled loop."""
+        objective = tuple(term.sampled(period) for term in self.objective)
+        constraints = tuple(filter(None, (rule.sampled(period) for rule in self.constraints)))
+        return replace(self, objective=objective, constraints=constraints, strict=False, binding=True)
+
+
+def read_goal(problem: Problem, objective: Objective, constraints: Iterable[Constraint], tol: float) -> Specification:
+    terms = objective.tied(problem)
+    rules = tuple(constraint.tied(problem).frozen() for constraint in constraints)
+    goal = Specification(repr(objective), terms, rules, problem.plant.loop_shape, tol)
+    return replace(goal, label=_PLAIN_LABELS[goal.plain_norm]) if goal.plain_norm else goal
+
+
+def is_lone_h2(objective: Objective, constraints: Sequence[Constraint]) -> bool:
+    """Such a problem converges fast enough for a tighter default tolerance."""
+    return not constraints and [part.kind for part in objective.parts if part.factor] == ["H2"]

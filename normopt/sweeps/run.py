@@ -1,4 +1,4 @@
-"""`sweep`: one design for each point of a grid."""
+"""The function `sweep`, which makes one design for each point of a grid."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ from normopt.budget import progress_bar
 from normopt.convert import FilePath
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, listed
-from normopt.files.checkpoint import opened
+from normopt.files.checkpoint import Checkpoint, opened
 from normopt.files.containers import as_path
-from normopt.sweeps.grid import Point, key, read_grid
+from normopt.sweeps.grid import Point, read_grid
+from normopt.sweeps.keys import keys, used_another_envelope
 from normopt.sweeps.table import Row, Sweep
 from normopt.workers import Calls, Outcome, read_runner
 
@@ -39,12 +40,12 @@ def sweep(
     grid : dict of lists, or list of dicts
         A dict stands for all combinations, with the last name running fastest.
     workers : int, optional
-        The number of local processes, each with one BLAS thread; -1 for one on each core. By default, none are started.
+        The number of local processes, each with one BLAS thread. -1 starts one for each core. By default, none start.
     executor : concurrent.futures.Executor, optional
-        Where to run instead, such as Dask's ``client.get_executor()``. It is left open.
+        An executor to run on instead, such as Dask's ``client.get_executor()``. It is left open.
     checkpoint : str or Path, optional
-        A file to which each point is written as it finishes. Points that are in it already are not run again. It knows
-        its grid, but not the function: after changing that, use a new file.
+        A file to which each point is written as it finishes. Points that are in it already are not run again. The file
+        records the grid, but not the function, so use a new file after changing the function.
     retry : bool
         Whether to run the checkpoint's failed points again.
     progress : bool, optional
@@ -56,26 +57,46 @@ def sweep(
         A table in the order of the grid.
     """
     points = read_grid(grid)
-    _require_fit(function, points)
+    _require_matching_signature(function, points)
     run = read_runner(workers, executor)
     with ExitStack() as stack:
-        store = None if checkpoint is None else stack.enter_context(opened(as_path(checkpoint), list(map(key, points))))
-        outcomes: dict[int, Outcome] = dict(store.finished()) if store else {}
-        outcomes = {k: outcome for k, outcome in outcomes.items() if not retry or outcome.error is None}
-        calls: Calls = {k: partial(_design, function, point) for k, point in enumerate(points) if k not in outcomes}
-        counts = {"total": len(points), "initial": len(outcomes)}
-        bar = stack.enter_context(progress_bar(progress, desc="sweep", unit="point", **counts))
+        store = None
+        outcomes: dict[int, Outcome] = {}
+        if checkpoint is not None:
+            store = stack.enter_context(opened(as_path(checkpoint), [keys(point) for point in points]))
+            outcomes = _saved_outcomes(store, points)
+        if retry:
+            outcomes = {position: outcome for position, outcome in outcomes.items() if outcome.error is None}
+        calls: Calls = {
+            position: partial(_design, function, point)
+            for position, point in enumerate(points)
+            if position not in outcomes
+        }
+        bar = stack.enter_context(
+            progress_bar(progress, desc="sweep", unit="point", total=len(points), initial=len(outcomes))
+        )
         for position, outcome, ran in stack.enter_context(closing(run(calls))):
             outcomes[position] = outcome
             if store and ran:
                 store.record(position, outcome)
             if bar is not None:
                 bar.update()
-    return Sweep(tuple(Row(point, *outcomes[k]) for k, point in enumerate(points)))
+    return Sweep(tuple(Row(point, *outcomes[position]) for position, point in enumerate(points)))
+
+
+def _saved_outcomes(store: Checkpoint, points: list[Point]) -> dict[int, Outcome]:
+    """Read the checkpoint's finished points. Where an old key leaves out the envelopes, compare them by the design."""
+    outcomes = dict(store.finished())
+    for position in sorted(store.without_full_key & set(outcomes)):
+        design = outcomes[position].value
+        if design is not None and used_another_envelope(design, points[position]):
+            raise store.another_grid(f"point {position} was designed under another envelope")
+    return outcomes
 
 
 def _design(function: Callable[..., Design], point: Point) -> Design:
-    if not isinstance(design := function(**point), Design):
+    design = function(**point)
+    if not isinstance(design, Design):
         raise InvalidProblemError(
             f"The function of a sweep must return a Design, not {type(design).__name__}. Return what synthesize or "
             "tune gives, and compute other figures from the sweep's designs."
@@ -83,13 +104,13 @@ def _design(function: Callable[..., Design], point: Point) -> Design:
     return design
 
 
-def _require_fit(function: Any, points: list[Point]) -> None:
-    """A misspelled name would fail at every point, so say it once."""
+def _require_matching_signature(function: Any, points: list[Point]) -> None:
+    """Check that the function takes the grid's names. Otherwise a misspelled name would fail at every point."""
     if not callable(function):
         raise InvalidProblemError(f"sweep needs a function that returns a Design, not {type(function).__name__}.")
     try:
         signature = inspect.signature(function)
-    except (TypeError, ValueError):  # some compiled callables have none
+    except (TypeError, ValueError):  # Some compiled callables have no signature.
         return
     for names in {tuple(point) for point in points}:
         try:

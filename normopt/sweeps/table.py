@@ -40,9 +40,12 @@ class Row:
         return "error" if self.design is None else self.design.status
 
     def _result(self, name: str) -> Any:
+        """Return this row's entry in one of the columns of `RESULTS`."""
         if name == "error":
             return None if self.error is None else f"{type(self.error).__name__}: {self.error}"
-        return getattr(self, name) if name in ("status", "seconds") else getattr(self.design, name, None)
+        if name in ("status", "seconds"):
+            return getattr(self, name)
+        return getattr(self.design, name, None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,11 +73,14 @@ class Sweep:
         return iter(self.rows)
 
     def __getitem__(self, index: int | slice | str) -> Any:
+        if isinstance(index, slice):
+            return Sweep(self.rows[index])
         if not isinstance(index, str):
-            return Sweep(self.rows[index]) if isinstance(index, slice) else self.rows[index]
+            return self.rows[index]
         if index not in self._cells:
             raise InvalidProblemError(f"The sweep has no column {index!r}. It has {listed(self.columns, 30)}.")
-        return _array(self._cells[index], numeric=index not in self.parameters and index.split("_")[-1] != "error")
+        numeric = index not in self.parameters and index.split("_")[-1] != "error"
+        return _column_array(self._cells[index], numeric)
 
     @property
     def points(self) -> list[dict[str, Any]]:
@@ -93,7 +99,7 @@ class Sweep:
         return tuple(self._cells)
 
     def where(self, /, **values: Any) -> Sweep:
-        """The rows at which the named parameters have these values."""
+        """Select the rows at which the named parameters have these values."""
         if unknown := [name for name in values if name not in self.parameters]:
             raise InvalidProblemError(
                 f"The sweep has no parameter {listed(unknown)}. It has {listed(self.parameters)}."
@@ -102,6 +108,7 @@ class Sweep:
 
     @cached_property
     def parameters(self) -> tuple[str, ...]:
+        """The grid's names, in the order in which they first appear."""
         return tuple({name: None for row in self.rows for name in row.point})
 
     @cached_property
@@ -124,20 +131,25 @@ class Sweep:
         for name, values in self._cells.items():
             digits = 2 if name in ("gap", "seconds") and name not in self.parameters else 6
             cells = [name, *(brief(value, digits) for value in values[:_MOST_PRINTED_ROWS])]
-            columns += [[cell.ljust(max(map(len, cells))) for cell in cells]] if any(cells[1:]) else []
-        more = [f"and {len(self) - _MOST_PRINTED_ROWS} more rows"] * (len(self) > _MOST_PRINTED_ROWS)
-        return "\n".join(["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)] + more)
+            if any(cells[1:]):
+                width = max(map(len, cells))
+                columns.append([cell.ljust(width) for cell in cells])
+        lines = ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
+        if len(self) > _MOST_PRINTED_ROWS:
+            lines.append(f"and {len(self) - _MOST_PRINTED_ROWS} more rows")
+        return "\n".join(lines)
 
     def to_csv(self, path: FilePath) -> None:
         """Write the table as UTF-8. Text that a spreadsheet would take for a formula gets an apostrophe in front."""
         text = io.StringIO()
         rows = [self.columns, *zip(*self._cells.values(), strict=True)]
-        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(map(_csv_cell, row) for row in rows)
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerows(map(_csv_cell, row) for row in rows)
         with replacing(as_path(path)) as stream:
             stream.write(text.getvalue().encode(errors="backslashreplace"))
 
     def to_pandas(self) -> Any:
-        """The table as a pandas DataFrame, whose index is the position in the sweep."""
+        """Return the table as a pandas DataFrame, whose index is the position in the sweep."""
         try:
             import pandas as pd
         except ImportError:
@@ -145,7 +157,8 @@ class Sweep:
         return pd.DataFrame({name: self[name] for name in self.columns})
 
 
-def _array(values: list[Any], numeric: bool) -> Array:
+def _column_array(values: list[Any], numeric: bool) -> Array:
+    """Make an array of numbers if possible, and else of objects. `numeric` decides for a column that is all None."""
     present = [value for value in values if value is not None]
     if (present or numeric) and all(isinstance(value, numbers.Real | np.bool_) for value in present):
         return np.array([np.nan if value is None else value for value in values])
@@ -153,15 +166,17 @@ def _array(values: list[Any], numeric: bool) -> Array:
 
 
 def as_text(value: Any) -> str:
-    """A value of a grid on one line."""
+    """Write a value of a grid as text. A system or a function is given by its name."""
     if isinstance(value, ct.InputOutputSystem):
         return str(value.name)
     if isinstance(value, str):
         return value
-    return " ".join(str(value.tolist() if isinstance(value, np.ndarray) else getattr(value, "__name__", value)).split())
+    shown = value.tolist() if isinstance(value, np.ndarray) else getattr(value, "__name__", value)
+    return " ".join(str(shown).split())
 
 
 def brief(value: Any, digits: int = 6) -> str:
+    """Write a value on one short line, for a printed table or a legend."""
     if isinstance(value, float | np.floating):
         return f"{value:.{digits}g}"
     text = "" if value is None else " ".join(as_text(value).split())
@@ -173,4 +188,5 @@ def _csv_cell(value: Any) -> Any:
     if value is None or type(value) in (bool, int, float):
         return value
     text = as_text(value)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+    looks_like_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if looks_like_formula else text

@@ -7,18 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from normopt.basis.functions import Expansion
+from normopt.bounds.point import Point, cannot_vanish, link_effects
 from normopt.budget import Budget
 from normopt.controller.check import CANCELLED
 from normopt.controller.filters import Filter
 from normopt.errors import InfeasibleError, listed
+from normopt.lti.analysis.decisions import CLEAR, ZERO, clear_rank
 from normopt.lti.arrays import Array
+from normopt.lti.models.scaling import Units, balance_plant
 from normopt.lti.plant import Plant
-from normopt.lti.scaling import Units, balance_plant
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF
 from normopt.paper.network import Network
-from normopt.problem import Problem
-from normopt.sparsity.stations import StationGraph, timed_graph
+from normopt.problem import Problem, with_default_signals
+from normopt.sparsity.stations import StationGraph, delayed_station_graph
+from normopt.youla.affine import AffineLoop
 from normopt.youla.factors import Factors
 
 # Singular values of a feedthrough this far below the largest are zeros.
@@ -30,7 +33,7 @@ _WELL_POSED = 1e-7
 @dataclass(frozen=True, eq=False)
 class BalancedProblem:
     problem: Problem
-    plant: Plant  # balanced, with only the controls and measurements that have a link, and no plain signals
+    plant: Plant  # balanced, with only the controls and measurements that have a link, and the default signals
     units: Units
     controls: Array
     measurements: Array
@@ -41,16 +44,18 @@ class BalancedProblem:
         """Raises unless the pattern and the delays are quadratically invariant, and leave no unstable fixed mode."""
         pattern, names = problem.pattern, problem.names
         controls, measurements = np.flatnonzero(pattern.any(axis=1)), np.flatnonzero(pattern.any(axis=0))
-        whole, units = balance_plant(problem.weighted.plant)
+        whole, units = balance_plant(with_default_signals(problem).plant)
         plant, mask = whole.with_channels(controls, measurements), pattern[np.ix_(controls, measurements)]
-        graph = timed_graph(problem.plant.G, pattern, problem.lags, names.u, names.y)
+        graph = delayed_station_graph(problem.plant.G, pattern, problem.lags, names.u, names.y)
         graph.require_stabilizable()
         longest = problem.lags.max()
         budget.reserve(24.0 * problem.lags.sum() * longest * mask.sum(), f"Delays of up to {longest} steps")
         if mask.shape != pattern.shape:
             used = problem.plant.G[measurements, controls]
             lags = problem.lags[np.ix_(controls, measurements)]
-            graph = timed_graph(used, mask, lags, [names.u[i] for i in controls], [names.y[j] for j in measurements])
+            graph = delayed_station_graph(
+                used, mask, lags, [names.u[i] for i in controls], [names.y[j] for j in measurements]
+            )
         graph = replace(
             graph,
             core=graph.core.seen_from(Units(units.states, units.controls[controls], units.measurements[measurements])),
@@ -94,19 +99,35 @@ class BalancedProblem:
         D11, D12, D21 = self.plant.P11.D, self.plant.P12.D, self.plant.P21.D
         if not D11.any():
             return np.zeros(self.mask.shape)
-        Q, names = self._nearest_cancelling(np.zeros(self.mask.shape)), self.problem.names
-        left = np.argwhere(abs(D11 + D12 @ Q @ D21) > CANCELLED * max(abs(D11).max(), 1e-3))
-        if not len(left):
-            # If the least solution and a random one both need an infinite gain, they all do.
-            for other in (Q, self._nearest_cancelling(np.random.default_rng(0).normal(size=Q.shape) * self.mask)):
-                if abs(np.linalg.eigvals(other @ self.plant.G.D) - 1).min(initial=1) > _WELL_POSED:
-                    return other
-            left = np.argwhere(D11)
-        raise InfeasibleError(
-            "The H2 norm is infinite under every admissible controller: none cancels the direct feedthrough "
-            f"{listed(f'from {names.w[j]} to {names.z[i]}' for i, j in left)}. Put a strictly proper weight on "
-            "those signals, or minimize the H-infinity norm.",
-            proven=True,
+        Q = self._nearest_cancelling(np.zeros(self.mask.shape))
+        rounding = np.minimum(ZERO * abs(D12) @ abs(Q) @ abs(D21), CLEAR * abs(D11).max())
+        allowed = CANCELLED * max(abs(D11).max(), 1e-3) + rounding
+        if (left := abs(D11 + D12 @ Q @ D21) > allowed).any():
+            parts = (System.static(D, False) for D in (D11, D12, D21))
+            raise self._infinite_norm(left, cannot_vanish([Point.of(AffineLoop(*parts), np.inf)], self.mask))
+        # If the least solution and a random one both need an infinite gain, they all do.
+        distances = []
+        for other in (Q, self._nearest_cancelling(np.random.default_rng(0).normal(size=Q.shape) * self.mask)):
+            distances.append(abs(np.linalg.eigvals(other @ self.plant.G.D) - 1).min(initial=1))
+            if distances[-1] > _WELL_POSED:
+                return other
+        # A solution that was missed, behind a rank in doubt, might need a finite gain.
+        complete = all(clear_rank(D, abs(D)) == np.linalg.matrix_rank(D, rtol=CLEAR) for D in (D12, D21))
+        raise self._infinite_norm(D11 != 0, complete and max(distances) <= ZERO)
+
+    def _infinite_norm(self, entries: Array, proven: bool) -> InfeasibleError:
+        names = self.problem.names
+        paths = listed(f"from {names.w[j]} to {names.z[i]}" for i, j in np.argwhere(entries))
+        if proven:
+            verdict = "The H2 norm is infinite under every admissible controller: none cancels the direct feedthrough"
+        else:
+            verdict = (
+                "The H2 norm may be infinite, though rounding leaves that unproven. No controller of a usable gain was "
+                "found to cancel the direct feedthrough"
+            )
+        return InfeasibleError(
+            f"{verdict} {paths}. Put a strictly proper weight on those signals, or minimize the H-infinity norm.",
+            proven=proven,
         )
 
     def _nearest_cancelling(self, start: Array) -> Array:
@@ -114,7 +135,6 @@ class BalancedProblem:
         residual = self.plant.P11.D + D12 @ start @ D21
         if self.mask.all():
             return start - np.linalg.pinv(D12, _RANK) @ residual @ np.linalg.pinv(D21, _RANK)
-        (rows, columns), Q = np.nonzero(self.mask), start.copy()
-        effects = (D12[:, None, rows] * D21.T[None, :, columns]).reshape(residual.size, -1)
-        Q[rows, columns] -= np.linalg.lstsq(effects, residual.ravel(), rcond=_RANK)[0]
+        Q = start.copy()
+        Q[self.mask] -= np.linalg.lstsq(link_effects(D12, D21, self.mask), residual.ravel(), rcond=_RANK)[0]
         return Q

@@ -25,17 +25,23 @@ _SOLVE_SHARE = 0.002
 
 
 def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
-    Q, zeros = None, youla.zeros(ROUGHLY)
-    for k, poles in enumerate(_bases(youla, options) if options.poles is None else [options.poles]):
+    """Yield a solution and its bound for each basis. Each solve starts from the one before."""
+    zeros = youla.zeros(ROUGHLY)
+    bases = _bases(youla, options) if options.poles is None else [options.poles]
+    Q = None
+    for k, poles in enumerate(bases):
         # The bound can feel an unfinished solve far more than the norm does, so later rounds solve more exactly.
         tol = options.tol * (1e-4 if k > 1 or options.poles is not None else 1)
         Q, value, bound = solve(youla.matching, poles, replace(options, tol=tol), zeros, Q)
-        lqg = youla.centralized and youla.matching.regular and not len(poles)
-        yield Round(Candidate(youla, Q, value, exact=lqg), (bound,))
+        is_lqg = youla.centralized and youla.matching.regular and not len(poles)
+        yield Round(Candidate(youla, Q, value, exact=is_lqg), (bound,))
 
 
 def _bases(youla: Parametrization, options: Options) -> Iterator[Array]:
-    discrete, candidates, poles = youla.plant.discrete, youla.natural_poles, youla.leading
+    """Yield ever longer pole lists, each of which begins with the one before."""
+    discrete = youla.plant.discrete
+    candidates = youla.natural_poles
+    poles = youla.leading
     if youla.graph.pattern.all():
         yield poles  # under the LQG gains the optimal Q is a constant, or ends with the longest delay
     for k, size in enumerate(basis_sizes(_FIRST_SIZE, options.largest)):
@@ -48,20 +54,22 @@ def _bases(youla: Parametrization, options: Options) -> Iterator[Array]:
 def solve(
     matching: ModelMatching, poles: Array, options: Options, zeros: Array | None = None, start: Expansion | None = None
 ) -> tuple[Expansion, float, Bound]:
-    """The best Q with these poles, its norm, and a lower bound over all Q (0 without the `zeros` of T2 and T3).
+    """Return the best Q with these poles, its norm, and a lower bound over all Q.
 
-    `start` is the solution for the first few of the poles.
+    The bound is 0 without the `zeros` of T2 and T3. `start` is the solution for the first few of the poles.
     """
-    discrete, budget = matching.loop.discrete, options.budget
-    bounded = zeros is not None and matching.regular
+    discrete = matching.loop.discrete
+    budget = options.budget
+    can_bound = zeros is not None and matching.regular
     # The closed loop has the poles of Q and of T1, T2 and T3. Its gradient pairs those with T2 and T3 once more.
-    own = matching.rough_poles if bounded else matching.poles
-    spanning = np.concatenate([poles, own])
-    grid = quadrature(np.concatenate([spanning, own, zeros]) if bounded else spanning, discrete)
+    loop_poles = matching.rough_poles if can_bound else matching.poles
+    spanning = np.concatenate([poles, loop_poles])
+    grid = quadrature(np.concatenate([spanning, loop_poles, zeros]) if can_bound else spanning, discrete)
     samples = matching.sampled(*grid, budget)
-    first, fixed = 0, []
+    first = 0  # the first function whose coefficients are free
     if matching.constant is not None:
-        first, fixed, samples = 1, [matching.constant[None]], _strictly_proper(samples, matching)
+        first = 1
+        samples = _strictly_proper(samples, matching)
     functions = sample(poles, grid.frequencies, discrete)[:, first:]
     problem = matching.squares(samples, functions, budget, matching.regular)
     if not functions.size:
@@ -72,15 +80,15 @@ def solve(
         X = matching.start(functions.shape[1])
         if start is not None:
             X[: len(start.coefficients) - first] = start.coefficients[first:]
-        X += problem.solve(
-            samples.closed_loop(combine(functions, X)) if X.any() else samples.T1, 2 * _SOLVE_SHARE * options.tol
-        )
+        at_start = samples.closed_loop(combine(functions, X)) if X.any() else samples.T1
+        X += problem.solve(at_start, 2 * _SOLVE_SHARE * options.tol)
     E = samples.closed_loop(combine(functions, X))
     bound = NO_BOUND
-    if bounded:
+    if can_bound:
         bound = gradient_bound(problem, E, sample(spanning, grid.frequencies, discrete)[:, first:], 10 * ROUGHLY)
-    Q = Expansion(np.concatenate([*fixed, X]), poles, discrete)
-    return Q, float(np.sqrt(samples.inner(E, E))), bound
+    if matching.constant is not None:
+        X = np.concatenate([matching.constant[None], X])
+    return Expansion(X, poles, discrete), float(np.sqrt(samples.inner(E, E))), bound
 
 
 def _strictly_proper(samples: Samples, matching: ModelMatching) -> Samples:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,8 +11,8 @@ import numpy as np
 from normopt.basis.poles import COVERED, cover
 from normopt.budget import Budget
 from normopt.lti.arrays import Array
+from normopt.lti.optimal.riccati import optimal_gain, with_feedback
 from normopt.lti.plant import Plant
-from normopt.lti.riccati import optimal_gain, with_feedback
 from normopt.lti.system import System
 from normopt.solvers.equations import Equations
 from normopt.solvers.matching import ModelMatching
@@ -37,9 +38,11 @@ class Parametrization:
     @staticmethod
     def of(plant: Plant, graph: StationGraph, constant: Array | None, regular: bool) -> Parametrization:
         if not regular:
-            loop, lqg = ObserverLoop.of(plant, *quadratic_gains(plant, graph)), None
+            loop = ObserverLoop.of(plant, *quadratic_gains(plant, graph))
+            lqg = None
         else:
-            F, L = optimal_gain(plant.P12), -optimal_gain(plant.P21.T).T
+            F = optimal_gain(plant.P12)
+            L = -optimal_gain(plant.P21.T).T
             if graph.pattern.all():
                 loop = ObserverLoop.of(plant, F, L)
                 lqg = loop.T2, loop.T3
@@ -79,20 +82,24 @@ class Parametrization:
 
         Under a nested pattern, the H2-optimal controller is made of these partial designs.
         """
-        found, mask = [self.matching.poles], self.graph.pattern
+        if self.lqg is None:
+            return self.matching.poles
+        pole_lists = [self.matching.poles]
+        mask = self.graph.pattern
         for system, subsets in ((self.loop.T2, mask.T), (self.loop.T3.T, mask)):
             distinct = np.unique(subsets, axis=0)
-            for subset in distinct[:: -(-len(distinct) // most)] if self.lqg else ():
+            stride = math.ceil(len(distinct) / most)
+            for subset in distinct[::stride]:
                 budget.tick()
                 try:
-                    found.append(with_feedback(system[:, subset], optimal_gain(system[:, subset])).poles)
+                    pole_lists.append(with_feedback(system[:, subset], optimal_gain(system[:, subset])).poles)
                 except np.linalg.LinAlgError:
                     continue  # these are only suggestions for the basis
-        return np.concatenate(found)
+        return np.concatenate(pole_lists)
 
 
 def parametrized(balanced: BalancedProblem, constant: Array | None, regular: bool) -> Parametrization:
-    """A problem whose Riccati equations are too ill-conditioned to solve counts as singular."""
+    """Parametrize the problem. If its Riccati equations are too ill-conditioned to solve, it counts as singular."""
     if regular and balanced.mask.size:
         try:
             return Parametrization.of(balanced.plant, balanced.graph, constant, regular=True)

@@ -18,11 +18,13 @@ from normopt.convert import Signals
 from normopt.design import Design
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, guarded, listed
 from normopt.lti.arrays import Array
-from normopt.problem import Problem, explaining, require_problem
+from normopt.problem import Problem, explaining, require_problem, with_signals
 from normopt.solvers import generic
 from normopt.specs.channel import Channel, Probe, in_samples, increasing, on_axis, read_signal
+from normopt.specs.constraints.response_bound import ResponseBound
 from normopt.specs.norms import Constraint, Hinf, Objective, ObjectiveLike, read_constraints, read_objective
-from normopt.specs.specification import Limits, Specification, Term
+from normopt.specs.specification import Specification
+from normopt.specs.terms.term import Term
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.conic.affine import evaluated
 from normopt.synthesis.conic.constraints import Envelope, Modeler, Sum, covered, dictated, peaks, stated
@@ -73,7 +75,11 @@ class Program:
     ) -> None:
         require_problem(problem)
         budget = read_budget(None, memory_limit, [problem])
-        self.problem, self.basis = (problem := problem.shown), (basis := read_basis(problem, basis, budget))
+        # The constraints are not known yet, so the loop carries every signal that the builder has named.
+        problem = with_signals(problem, range(problem.signals.plant.nz), range(problem.signals.plant.nw))
+        basis = read_basis(problem, basis, budget)
+        self.problem = problem
+        self.basis = basis
         self._options = read_options(problem, tol, basis, None, budget)
         with explaining(problem):
             self._balanced = BalancedProblem.of(problem, budget)
@@ -148,15 +154,16 @@ class Program:
     @guarded
     def require(self, *constraints: Constraint) -> list[Any]:
         """Specifications as a list of cvxpy constraints. `design` measures each of them again."""
-        found = []
+        stated_constraints = []
         for constraint in (item for given in constraints for item in read_constraints(given)):
-            group = covered(self._modeler.constraint(constraint.tied(self.problem)))
-            self._required.append((constraint, group))
-            found += group.constraints() + self._equations(group)
-        return found
+            for rule in constraint.tied(self.problem).convex_form():
+                group = covered(self._modeler.constraint(rule))
+                self._required.append((constraint, group))
+                stated_constraints += group.constraints() + self._equations(group)
+        return stated_constraints
 
     def _equations(self, group: Sum | Envelope) -> list[Any]:
-        return stated(dictated([group], "the cost", self._affine.general), self.variable)
+        return stated(dictated([group], "the cost", self._affine), self.variable)
 
     def _groups(self) -> list[Sum | Envelope]:
         return [group for _, group in self._costs] + [group for _, group in self._required]
@@ -168,10 +175,11 @@ class Program:
         Unlike ``model.solve()``, this adds any frequency at which a peak escaped the grid and solves again. The model
         is compiled again only then, so a sweep over a `cvxpy.Parameter` stays fast.
         """
-        if not isinstance(model, cp.Problem) or not any(self.variable is own for own in model.variables()):
+        if not isinstance(model, cp.Problem) or not any(self.variable is variable for variable in model.variables()):
             raise InvalidProblemError("model must be a cvxpy.Problem made from the expressions of this Program.")
-        present, solver = {own.id for own in model.variables()}, generic.installed(solver)
-        groups = [group for group in self._groups() if any(part.level.id in present for part in peaks([group]))]
+        present = {variable.id for variable in model.variables()}
+        solver = generic.installed(solver)
+        groups = [group for group in self._groups() if any(peak.level.id in present for peak in peaks([group]))]
         for _ in range(_MOST_EXCHANGES):
             known, whole = self._extended
             if known is not model or len(whole.constraints) != len(model.constraints) + len(self._extra):
@@ -186,9 +194,9 @@ class Program:
                     "bases: relax a constraint, or use a larger basis."
                 )
             before = len(self._extra)
-            for part in peaks([group for group in groups if group.broken(self.variable.value)]):
-                count = len(part.bounds)
-                self._extra += part.constraints()[count:]
+            for peak in peaks([group for group in groups if group.broken(self.variable.value)]):
+                count = len(peak.bounds)
+                self._extra += peak.constraints()[count:]
             if len(self._extra) == before:
                 return float(whole.value)
         raise SolverError(
@@ -213,19 +221,26 @@ class Program:
             raise InvalidProblemError("The program has no solution. Solve a model first, and see that it is feasible.")
         objective = read_objective(objective or (self._costs[-1][0] if self._costs else Hinf()))
         wanted = [rule for rule, _ in self._required] if constraints is None else read_constraints(constraints)
-        groups = [group for own, group in self._costs if own is objective]
+        groups = [group for given, group in self._costs if given is objective]
         terms = tuple(part.term for part in groups[-1].parts) if groups else objective.tied(self.problem)
-        groups_used = groups + [group for rule, group in self._required if any(rule is own for own in wanted)]
+        groups_used = groups + [group for rule, group in self._required if any(rule is given for given in wanted)]
         y = np.array(self.variable.value)
-        y = dictated(groups_used, repr(objective), self._affine.general).enforced(y) if groups_used else y
+        y = dictated(groups_used, repr(objective), self._affine).enforced(y) if groups_used else y
         rules = tuple(rule.tied(self.problem).frozen() for rule in wanted)
-        now = ((probe, evaluated(values, y)) for probe, values in self._probes)
-        kept = (Limits(f"{probe.kind} response", probe, values, values) for probe, values in now)
-        spec = Specification(repr(objective), terms, rules + tuple(kept), self._options.tol)
+        responses = ((probe, evaluated(values, y)) for probe, values in self._probes)
+        kept = (
+            ResponseBound(f"{probe.kind} response", probe, values, values, written=False) for probe, values in responses
+        )
+        spec = Specification(
+            repr(objective), terms, rules + tuple(kept), self.problem.plant.loop_shape, self._options.tol
+        )
         with one_thread():
             search = self._search(spec, Candidate(self._youla, self._affine.Q(y), np.inf))
             return assemble(
-                keep_best(search, Check(self.problem, spec), self._options.budget), self._balanced, spec.tol, self.basis
+                keep_best(search, Check.of(self.problem, spec), self._options.budget),
+                self._balanced,
+                spec.tol,
+                self.basis,
             )
 
     def _search(self, spec: Specification, candidate: Candidate) -> Search:
@@ -236,16 +251,15 @@ class Program:
         yield (bound := sum_bound(spec.objective, [self._bounds[term] for term in spec.objective]))
         yield "The basis was fixed."
         realizer = realizer_for(self._balanced, spec, self._options)
-        whole = realizer.shortener(candidate).toward(replace(spec, constraints=())).faithful(1e-3 * spec.tol)
+        whole = realizer.shortener(candidate).toward(spec.unconstrained()).faithful(1e-3 * spec.tol)
         if whole is None:
             return
         yield Solved(candidate.basis_size, whole.value)
         candidate = replace(candidate, value=whole.value / self._balanced.units.gain)
         if (yield from finish(realizer, spec, [candidate], [bound])):
             return
-        if broken := [
-            rule.margin(whole.loop) for rule in spec.constraints if not rule.holds(whole.loop, spec.tol, False)
-        ]:
+        loop = whole.loops[0].without_cross_check()
+        if broken := [rule.margin(loop) for rule in spec.constraints if not rule.holds(loop, spec.tol, False)]:
             raise SolverError(
                 f"The solution breaks {listed(f'{rule.name} (it gives {rule.value:.6g})' for rule in broken)}. Put "
                 "every required constraint in the model, and solve it with Program.solve, which finds the peaks "

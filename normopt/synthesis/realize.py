@@ -11,13 +11,15 @@ import numpy as np
 
 from normopt.bounds.bound import Bound, best_bound
 from normopt.budget import Budget, TooLargeError
-from normopt.controller.check import Check, Measured
-from normopt.controller.filters import Filter, connected
+from normopt.controller.check import Check, CheckedController
+from normopt.controller.filters import Filter, connected, stable_form
 from normopt.controller.shorten import Shortener
 from normopt.controller.sites import in_sites
 from normopt.errors import SolverError
-from normopt.lti.scaling import balance_plant
-from normopt.lti.truncation import balanced as balanced_form
+from normopt.lti.internal_model.model import InternalModel
+from normopt.lti.models.realization import minimal
+from normopt.lti.models.scaling import Units, balance_plant
+from normopt.lti.models.truncation import balanced as balanced_form
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.findings import Finding, Search, Solution
 from normopt.synthesis.rounds import Candidate, Round
@@ -41,6 +43,7 @@ class Realizer:
     tol: float
     budget: Budget
     thorough: bool  # whether shortening tries every method
+    most_states: float = np.inf  # of the controller, without those of an internal model
 
     def bound(self, bounds: Iterable[Bound], value: float) -> float:
         return best_bound(bounds, value, self.check.goal.slack).value
@@ -56,12 +59,17 @@ class Realizer:
         if balanced.graph.lags is not None:
             problem = balanced.problem
             filters = in_sites(connected(list(map(_lean, filters)), problem.plant), problem.pattern, problem.lags)
-        if (model := balanced.problem.model) is None:
-            return Shortener(self.check, balanced.units, filters, self.budget)
-        more = balance_plant(self.check.wide.plant)[1].measurements[balanced.problem.nmeas :]
+        model = balanced.problem.model
+        if not model.order:
+            return Shortener(self.check, balanced.units, filters, self.budget, self.most_states)
+        more = balance_plant(self.check.plant)[1].measurements[balanced.problem.nmeas :]
         units = replace(balanced.units, measurements=np.append(balanced.units.measurements, more))
-        wide = (part.in_units(units).apart(model).in_units(units, inverse=True) for part in filters)
-        return Shortener(self.check, units, wide, self.budget)
+        wide = [part.in_units(units).apart(model).in_units(units, inverse=True) for part in filters]
+        if candidate.K is not None and not candidate.K.is_stable():
+            # Its stable form has moved the poles that cancel the model's zeros. So those must go first.
+            whole = balanced.renumbered(next(candidate.filters())).using(candidate.K)
+            wide = [_with_model(whole, model, units)]
+        return Shortener(self.check, units, wide, self.budget, self.most_states)
 
     def standby(self, candidate: Candidate) -> Search:
         """Under a time limit, the candidate checked as it is."""
@@ -95,7 +103,7 @@ class Realizer:
         yield (answer := Solution(design, candidate))
         return answer
 
-    def simpler(self, latest: Round, long: Measured, bounds: Sequence[Bound]) -> Search:
+    def simpler(self, latest: Round, long: CheckedController, bounds: Sequence[Bound]) -> Search:
         """The bound can need a larger basis than the norm does. If the stations are long, try an earlier solution."""
         try:
             if latest.simpler and (candidate := latest.simpler(_SHORTER * long.K.order / len(long.filters))):
@@ -105,6 +113,14 @@ class Realizer:
                     yield Solution(short, candidate)
         except (TooLargeError, SolverError, np.linalg.LinAlgError):
             return  # the design at hand is checked and optimal
+
+
+def _with_model(whole: Filter, model: InternalModel, units: Units) -> Filter:
+    """The stable filter on the wide signals, from one that holds the controller itself. Both are in balanced units."""
+    controls = units.controls[whole.controls]
+    K, reads = model.apart(whole.system.scaled(controls, units.measurements[whole.measurements]), whole.measurements)
+    K = minimal(K.scaled(1 / controls, 1 / units.measurements[reads]))
+    return replace(whole, measurements=reads, system=stable_form(K))
 
 
 def _lean(part: Filter) -> Filter:

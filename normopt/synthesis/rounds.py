@@ -50,8 +50,9 @@ class Candidate:
         return len((self.solved or self.Q).poles) + 1
 
     def filters(self) -> Iterator[Filter]:
-        """One by one: before they are shortened, the filters of a large network do not fit in memory together."""
-        blocks, Q = self.youla.graph.blocks, self.Q
+        """Yield the stations' filters one by one. Unshortened, those of a large network do not fit in memory."""
+        blocks = self.youla.graph.blocks
+        Q = self.Q
         if self.K is not None:
             yield Filter(blocks[0].controls, blocks[0].reads, blocks[0].upstream, stable_form(self.K))
             return
@@ -65,7 +66,7 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Round:
-    """One solve: its candidate, and the lower bounds that it proved for its own plant."""
+    """One solve: its candidate, and the lower bounds that it proved for the plant that it was given."""
 
     candidate: Candidate
     bounds: tuple[Bound, ...]
@@ -96,17 +97,23 @@ class Progress:
         return self.best is not None and self.best.value <= self.bound.value * (1 + CLOSING_SHARE * self.tol)
 
     def follow(self, source: Iterator[Round], bound_counts: bool = True) -> Iterator[Round]:
-        idle, value, gap, trend = 0, np.inf, np.inf, 0.0
+        """Pass the rounds on while they help. Without `bound_counts`, only a lower norm is progress."""
+        idle = 0
+        last_value = last_gap = np.inf
+        last_trend = 0.0
         try:
             for latest in source:
                 if self.best is None or latest.candidate.value < self.best.value:
                     self.best = latest.candidate
                 self.bound = max(self.bound, *latest.bounds)
                 yield latest
-                rising = self.best.value - latest.trend < 0.7 * (self.best.value - trend)
-                closer = bound_counts and (self.best.value - self.bound.value < 0.8 * gap or rising)
-                idle = 0 if closer or self.best.value < value * (1 - 0.1 * self.tol) else idle + 1
-                value, gap, trend = self.best.value, self.best.value - self.bound.value, max(trend, latest.trend)
+                value = self.best.value
+                gap = value - self.bound.value
+                bound_rose = gap < 0.8 * last_gap or value - latest.trend < 0.7 * (value - last_trend)
+                norm_fell = value < last_value * (1 - 0.1 * self.tol)
+                idle = 0 if norm_fell or (bound_counts and bound_rose) else idle + 1
+                last_value, last_gap = value, gap
+                last_trend = max(last_trend, latest.trend)
                 if idle >= self.patience:
                     self.ending = "A larger basis no longer improved the norm or the bound."
                     return

@@ -9,14 +9,13 @@ from normopt.basis.families import Basis, require_basis, stable_poles, with_taps
 from normopt.budget import MEMORY_LIMIT, PLANT_BYTES, Budget, working
 from normopt.convert import positive_number, read_speed
 from normopt.design import Design
-from normopt.errors import InvalidProblemError, guarded
+from normopt.errors import InfeasibleError, InvalidProblemError, guarded, listed
 from normopt.paper.factorization import DCF
-from normopt.problem import Problem, explaining, require_no_model, require_problem
+from normopt.problem import Problem, explaining, require_no_model, require_problem, require_slow_model
 from normopt.solvers import generic
-from normopt.specs.goal import Goal, Norm, is_lone_h2, read_goal
 from normopt.specs.norms import Constraint, ObjectiveLike, as_specified, read_constraints, read_objective
-from normopt.specs.specification import Specification
-from normopt.synthesis.plain import DEFAULT_TOL, norm_design
+from normopt.specs.specification import Specification, is_lone_h2, read_goal
+from normopt.synthesis.plain import DEFAULT_TOL, Choices, norm_design
 from normopt.synthesis.rounds import Options
 from normopt.synthesis.specified import specified_design
 
@@ -90,29 +89,43 @@ def synthesize(
         require_no_model(problem, 'dcf= and sparsity="equality"')
     if sparsity not in ("eliminate", "equality"):
         raise InvalidProblemError(f'sparsity must be "eliminate" or "equality"; got {sparsity!r}.')
-    if sparsity == "equality" and not isinstance(goal, Norm):
+    if sparsity == "equality" and not goal.plain_norm:
         raise InvalidProblemError('Specifications need sparsity="eliminate", which has the same optimum.')
     budget = read_budget(time_limit, memory_limit, [problem])
     basis = None if basis is None else read_basis(problem, basis, budget)
     options = read_options(problem, gap, basis, solver, budget)
     options = replace(options, max_speed=read_speed(max_speed, problem.dt))
     with working(budget, progress, single_thread=problem.pattern.sum() <= _THREADED_LINKS[name]), explaining(problem):
-        return convex_design(problem, goal, options, tol, basis, dcf, sparsity == "equality")
+        return convex_design(problem, goal, options, Choices(basis, dcf, sparsity == "equality", tol is None))
 
 
-def convex_design(
-    problem: Problem,
-    goal: Goal,
-    options: Options,
-    asked_tol: float | None,
-    basis: Basis | None = None,
-    dcf: DCF | None = None,
-    equality: bool = False,
-) -> Design:
-    if isinstance(goal, Norm):
-        return norm_design(problem, goal.name, options, asked_tol, basis, dcf, equality)
-    assert isinstance(goal, Specification)
-    return specified_design(problem, goal, options, basis, dcf)
+def convex_design(problem: Problem, goal: Specification, options: Options, choices: Choices) -> Design:
+    """A plain norm has solvers of its own, which are faster."""
+    require_slow_model(problem, options.max_speed)
+    if goal.plain_norm:
+        return norm_design(problem, goal.plain_norm, options, choices)
+    try:
+        return specified_design(problem, goal, options, choices)
+    except InfeasibleError as error:
+        if not (error.proven and set(error.constraints) & _steady_states_of_left_poles(problem, goal)):
+            raise
+        raise InfeasibleError(
+            f"No controller that contains the poles of w1 meets {listed(error.constraints)}. That proves nothing: the "
+            "plant has such a pole itself, and a controller without it gives the weighted error another steady state. "
+            "Ask for SteadyState(0), or assess a controller that has no such pole.",
+            error.constraints,
+        ) from None
+
+
+def _steady_states_of_left_poles(problem: Problem, goal: Specification) -> set[str]:
+    """The steady states of outputs that show poles of w1, where a controller may leave those to the plant."""
+    model = problem.model
+    if not (model.order and model.may_be_in(problem.plant)):
+        return set()
+    shows_model = problem.plant.P11.C[:, -model.order :]
+    return {
+        rule.name for rule in goal.response_bounds if rule.steady and shows_model[list(rule.probe.channel.rows)].any()
+    }
 
 
 def read_basis(problem: Problem, basis: Basis, budget: Budget) -> Basis:
@@ -130,10 +143,8 @@ def read_options(problem: Problem, tol: float, basis: Basis | None, solver: str 
 
 def read_budget(time_limit: float | None, memory_limit: float, problems: Sequence[Problem]) -> Budget:
     seconds = None if time_limit is None else positive_number(time_limit, "time_limit")
-    budget, order = (
-        Budget(seconds, positive_number(memory_limit, "memory_limit")),
-        max(own.plant.system.order for own in problems),
-    )
+    budget = Budget(seconds, positive_number(memory_limit, "memory_limit"))
+    order = max(problem.plant.system.order for problem in problems)
     budget.reserve(PLANT_BYTES * order**2, f"A plant of {order} states")
     # The controller has a shift register for each measurement, and as many states again for its first taps.
     lags = problems[0].lags

@@ -3,41 +3,39 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from normopt.basis.families import Basis
 from normopt.basis.poles import at_edges, ladder, spread
 from normopt.bounds.bound import Bound, final_bound, refuse_below, sum_bound
 from normopt.bounds.multipliers import multiplier_bound
-from normopt.bounds.pointwise import steady_bound
+from normopt.bounds.pairing import PrimalDual
+from normopt.bounds.pointwise import SteadyGain, steady_bound
 from normopt.budget import TooLargeError
 from normopt.controller.check import Check
 from normopt.design import Design, free_bound
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, listed
 from normopt.lti.arrays import Array
 from normopt.lti.domain import from_half_plane
-from normopt.lti.singular import defects
+from normopt.lti.optimal.singular import defects
 from normopt.paper.factorization import DCF
 from normopt.problem import Problem
 from normopt.solvers.generic import DEFAULT_SOLVER
-from normopt.specs.specification import WHOLE_AXIS, Cap, Limits, Specification, Term
+from normopt.specs.specification import Specification
+from normopt.specs.terms.term import WHOLE_AXIS, Term
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.conic.affine import Affine
-from normopt.synthesis.conic.builtin import Builtin
-from normopt.synthesis.conic.rules import Conflict, Memory
+from normopt.synthesis.conic.builtin import BuiltinModel
+from normopt.synthesis.conic.exchange import Conflict, Model
+from normopt.synthesis.conic.rules import Memory, limits_unit
 from normopt.synthesis.factored import Factored
 from normopt.synthesis.findings import Search, Solved, keep_best
 from normopt.synthesis.parametrize import Parametrization, parametrized
-from normopt.synthesis.plain import DEFAULT_TOL, assemble, norm_design
+from normopt.synthesis.plain import DEFAULT_TOL, Choices, assemble, norm_design
 from normopt.synthesis.realize import Finishing, Realizer
 from normopt.synthesis.rounds import CLOSING_SHARE, Candidate, Options, basis_sizes
 from normopt.youla.affine import ObserverLoop
-
-if TYPE_CHECKING:
-    from normopt.synthesis.conic.exchange import Exchange
 
 _FIRST_SIZE = 8
 # Past its first two sizes, an automatic basis passes these only on the built-in solver, and only while that pays.
@@ -45,9 +43,8 @@ _USUAL_SIZE = 40
 _USUAL_UNKNOWNS = 1000
 
 
-def specified_design(
-    problem: Problem, spec: Specification, options: Options, basis: Basis | None, dcf: DCF | None
-) -> Design:
+def specified_design(problem: Problem, spec: Specification, options: Options, choices: Choices) -> Design:
+    basis, dcf = choices.basis, choices.dcf
     balanced = BalancedProblem.of(problem, options.budget)
     free = [free_design(problem, term, options, dcf) for term in spec.objective]
     if len(free) == 1 and basis is None and (design := _if_slack(problem, spec, free[0])):
@@ -59,7 +56,7 @@ def specified_design(
 
 
 def realizer_for(balanced: BalancedProblem, spec: Specification, options: Options) -> Realizer:
-    check = Check(balanced.problem, spec, options.max_speed)
+    check = Check.of(balanced.problem, spec).with_max_speed(options.max_speed)
     return Realizer(balanced, check, spec.tol, options.budget, thorough=True)
 
 
@@ -67,9 +64,9 @@ def parametrization_of(balanced: BalancedProblem) -> Parametrization:
     if not balanced.mask.size:
         raise InvalidProblemError("The pattern has no links, so there is nothing to design. Allow at least one.")
     youla = parametrized(balanced, None, regular=not any(defects(balanced.plant)))
-    if not balanced.problem.names.plain:
+    if balanced.problem.plant.loop_shape == balanced.plant.loop_shape:
         return youla
-    # The plain signals have no say in the factorization: their units are arbitrary.
+    # Signals beside the default ones have no say in the factorization: their units are arbitrary.
     shown = balanced.units.applied(balanced.problem.plant).with_channels(balanced.controls, balanced.measurements)
     loop = ObserverLoop.of(shown, youla.loop.F, youla.loop.L)
     return replace(youla, loop=loop, matching=replace(youla.matching, loop=loop))
@@ -83,48 +80,43 @@ def free_design(problem: Problem, term: Term, options: Options, dcf: DCF | None 
     """The design for one norm with no constraints, by the built-in solvers. For L1, that for H-infinity."""
     if term.band != WHOLE_AXIS:
         return None
-    norm = "h2" if term.norm == "h2" else "hinf"
-    own = replace(options, tol=min(options.tol, DEFAULT_TOL[norm]), poles=None, solver=None)
+    norm = term.bounding_norm
+    free_options = replace(options, tol=min(options.tol, DEFAULT_TOL[norm]), poles=None, solver=None)
     try:
-        return norm_design(term.channel.as_problem(problem), norm, own, options.tol, dcf=dcf)
+        return norm_design(term.channel.as_problem(problem), norm, free_options, Choices(dcf=dcf))
     except (SolverError, TooLargeError, np.linalg.LinAlgError):
         return None  # it only serves as a shortcut and a bound
 
 
 def _if_slack(problem: Problem, spec: Specification, free: Design | None) -> Design | None:
     """The unconstrained optimum as the answer, if it meets every constraint."""
-    if free is None or spec.objective[0].norm == "l1":
+    if free is None or spec.objective[0].norm != spec.objective[0].bounding_norm:
         return None
-    check = Check(problem, spec, free.measured.check.max_speed)
-    if (found := check.passed(check.measured(free.measured.filters))) is None:
+    check = Check.of(problem, spec).with_max_speed(free.measured.check.max_speed)
+    checked = check.passed(check.measured(free.measured.filters))
+    if checked is None:
         return None
-    factor, remark = (
-        spec.objective[0].factor,
-        "The unconstrained optimum meets every constraint." * bool(spec.constraints),
-    )
+    factor = spec.objective[0].factor
+    remark = "The unconstrained optimum meets every constraint." if spec.constraints else ""
     history = tuple(
         step._replace(norm=factor * step.norm, lower_bound=factor * step.lower_bound) for step in free.history
     )
     return replace(
         free,
-        lower_bound=final_bound([free_bound(spec.objective, [free])], found.value, spec.tol).value,
+        lower_bound=final_bound([free_bound(spec.objective, [free])], checked.value, spec.tol).value,
         tol=spec.tol,
         history=history,
         remarks=f"{free.remarks} {remark}".strip(),
-        measured=found,
+        measured=checked,
     )
 
 
 def automatic_bases(youla: Parametrization, spec: Specification, options: Options) -> Iterator[Array]:
-    """Nested pole lists: the plant's own speeds first, and then those that the specification speaks of."""
-    discrete, natural = youla.plant.discrete, youla.natural_poles
-    speeds = [end for term in spec.terms for end in term.band]
-    for rule in spec.constraints:
-        if isinstance(rule, Limits) and not rule.steady:
-            times = rule.probe.points[rule.probe.points > 0]
-            speeds += list((1.5 if discrete else 3) / np.maximum(times[-1:], 2 * discrete))
-    asked = from_half_plane(-np.array([speed for speed in speeds if 0 < speed < np.inf]), discrete)
-    candidates = np.concatenate([natural, asked, np.zeros(int(discrete)), *(term.channel.poles for term in spec.terms)])
+    """Yield nested pole lists, drawn from the speeds of the plant and from those that the specification speaks of."""
+    discrete = youla.plant.discrete
+    delay = np.zeros(1 if discrete else 0)
+    weights = [term.channel.poles for term in spec.terms]
+    candidates = np.concatenate([youla.natural_poles, _specified_poles(spec, discrete), delay, *weights])
     poles = youla.leading
     for k, size in enumerate(basis_sizes(_FIRST_SIZE, options.largest)):
         if k == 1 and not any(term.norm == "l1" for term in spec.terms):  # there, slow poles lengthen the horizon
@@ -136,95 +128,134 @@ def automatic_bases(youla: Parametrization, spec: Specification, options: Option
         yield poles
 
 
+def _specified_poles(spec: Specification, discrete: bool) -> Array:
+    """Return real poles at the ends of the bands, and ones that settle within the horizon of each envelope."""
+    speeds = [end for term in spec.terms for end in term.band]
+    for rule in spec.response_bounds:
+        horizon = rule.probe.points[-1]
+        if not rule.steady and horizon > 0:
+            speeds.append(1.5 / max(horizon, 2) if discrete else 3 / horizon)
+    return from_half_plane(-np.array([speed for speed in speeds if 0 < speed < np.inf]), discrete)
+
+
 def _through_cvxpy(spec: Specification, options: Options) -> bool:
     """The linear program of an L1 norm is long and sparse, which suits a general solver."""
     return options.solver is not None or any(term.norm == "l1" for term in spec.terms)
 
 
-def _model(
-    spec: Specification,
-    balanced: BalancedProblem,
-    youla: Parametrization,
-    poles: Array,
-    memory: Memory,
-    options: Options,
-) -> Builtin | Exchange:
-    if not _through_cvxpy(spec, options):
-        return Builtin(
-            spec, Affine.plain(youla.matching, balanced.units.gain, poles, options.budget), youla.matching, memory
-        )
-    from normopt.synthesis.conic.exchange import Exchange  # it imports cvxpy
+@dataclass
+class _GrowingBasis:
+    """The search for a specification: solve it in ever larger bases, while that helps."""
 
-    return Exchange(
-        spec, affine_of(balanced, youla, poles, options).whitened(), memory, options.solver or DEFAULT_SOLVER
-    )
+    realizer: Realizer
+    spec: Specification
+    options: Options
+    youla: Parametrization
+    bounds: list[Bound]
+    memory: Memory = field(default_factory=Memory)
+    solved: list[Candidate] = field(default_factory=list)
+    conflict: Conflict | None = None  # in the last basis that had no solution
+    conflict_size: int = 0  # the number of functions in that basis
+    pays: bool = True  # whether the last basis gained enough to justify an unusually large one
+    closed: bool = False  # whether the last solution is within the tolerance of a bound
+
+    def search(self) -> Search:
+        yield from self.bounds
+        options = self.options
+        bases = automatic_bases(self.youla, self.spec, options) if options.poles is None else [options.poles]
+        obstacle = ""
+        for k, poles in enumerate(bases):
+            if k > 1 and not self._is_worth_solving(poles):
+                break
+            try:
+                model = self._model(poles)
+                outcome = model.solve()
+            except (TooLargeError, SolverError, np.linalg.LinAlgError) as error:
+                if not self.solved and self.conflict is None:
+                    raise
+                obstacle = f"The basis could not grow further: {error}"
+                yield obstacle
+                break
+            if isinstance(outcome, Conflict):
+                self._record_conflict(outcome, len(poles) + 1)
+                continue
+            yield from self._record_solution(model, outcome)
+            is_idle = len(self.solved) > 1 and self.solved[-1].value > self.solved[-2].value * (1 - options.tol / 2)
+            if self.closed or is_idle:
+                break
+        if not self.solved:
+            raise self._infeasible(obstacle)
+        yield "A larger basis cannot help." if self.closed else _growth_remark(self.solved, options)
+        best_first = sorted(self.solved, key=lambda candidate: candidate.value)
+        yield from finish(self.realizer, self.spec, best_first, self.bounds)
+
+    def _is_worth_solving(self, poles: Array) -> bool:
+        count = len(poles) - len(self.youla.leading)
+        is_usual = count <= _USUAL_SIZE + 1 and count * self.realizer.balanced.mask.sum() <= _USUAL_UNKNOWNS
+        return bool(is_usual) or (self.pays and not _through_cvxpy(self.spec, self.options))
+
+    def _model(self, poles: Array) -> Model:
+        balanced = self.realizer.balanced
+        matching = self.youla.matching
+        if not _through_cvxpy(self.spec, self.options):
+            affine = Affine.plain(matching, balanced.units.gain, poles, self.options.budget)
+            return BuiltinModel(self.spec, affine, matching, self.memory)
+        from normopt.synthesis.conic.cvxpy_model import CvxpyModel  # it imports cvxpy
+
+        affine = affine_of(balanced, self.youla, poles, self.options).whitened()
+        return CvxpyModel(self.spec, affine, self.memory, self.options.solver or DEFAULT_SOLVER)
+
+    def _record_conflict(self, conflict: Conflict, size: int) -> None:
+        if self.conflict is None:
+            _refuse_the_impossible(self.realizer.balanced.problem, self.spec, conflict, self.options)
+        self.pays = self.conflict is None or conflict.violation < 0.8 * self.conflict.violation
+        self.conflict = conflict
+        self.conflict_size = size
+
+    def _record_solution(self, model: Model, y: Array) -> Search:
+        tol = self.options.tol
+        value = model.value(y)
+        last_bound = max(self.bounds).value
+        candidate = Candidate(self.youla, model.affine.Q(y), value / self.realizer.balanced.units.gain)
+        self.solved.append(candidate)
+        for finding in _bounds(self.spec, self.youla, model, y, first=len(self.solved) == 1):
+            if isinstance(finding, Bound):
+                self.bounds.append(finding)
+            yield finding
+        yield Solved(candidate.basis_size, value)
+        yield from self.realizer.standby(candidate)
+        # Under a steady state, more functions go on gaining for ever, by making the integrator slower.
+        self.pays = not self.spec.steady or max(self.bounds).value > last_bound * (1 + tol)
+        self.closed = value <= self.realizer.bound(self.bounds, value) * (1 + CLOSING_SHARE * tol)
+
+    def _infeasible(self, obstacle: str) -> InfeasibleError:
+        assert self.conflict is not None
+        names = self.conflict.names
+        wanted = f"{listed(names)} together" if len(names) > 1 else listed(names)
+        return InfeasibleError(
+            f"No controller in the largest basis tried ({self.conflict_size} functions) meets {wanted}: the least "
+            f"violation is {self.conflict.violation:.2g} or more, relative to the bounds. That proves nothing for "
+            "other bases. Relax a constraint, or give a basis with more, faster or slower poles. "
+            f"{obstacle}".strip(),
+            names,
+        )
 
 
 def _grow(realizer: Realizer, spec: Specification, options: Options, free: Bound) -> Search:
-    youla = parametrization_of(balanced := realizer.balanced)
-    gain, memory, bounds, stuck = balanced.units.gain, Memory(), [free], ""
-    yield free
-
-    solved: list[Candidate] = []
-    conflict, size, closed, pays = None, 0, False, True
-    for k, poles in enumerate(automatic_bases(youla, spec, options) if options.poles is None else [options.poles]):
-        if (
-            k > 1
-            and _is_unusual(len(poles) - len(youla.leading), balanced)
-            and (_through_cvxpy(spec, options) or not pays)
-        ):
-            break
-        try:
-            model = _model(spec, balanced, youla, poles, memory, options)
-            outcome = model.solve()
-        except (TooLargeError, SolverError, np.linalg.LinAlgError) as error:
-            if not solved and conflict is None:
-                raise
-            yield (stuck := f"The basis could not grow further: {error}")
-            break
-        if isinstance(outcome, Conflict):
-            if conflict is None:
-                _refuse_the_impossible(balanced.problem, spec, outcome, options)
-            pays = conflict is None or outcome.violation < 0.8 * conflict.violation
-            conflict, size = outcome, len(poles) + 1
-            continue
-        value, before = model.value(outcome), max(bounds).value
-        solved.append(Candidate(youla, model.affine.Q(outcome), value / gain))
-        for found in _bounds(spec, youla, model, outcome, first=len(solved) == 1):
-            bounds += [found] if isinstance(found, Bound) else []
-            yield found
-        yield Solved(solved[-1].basis_size, value)
-        yield from realizer.standby(solved[-1])
-        # Under a steady state, more functions go on gaining for ever, by making the integrator slower.
-        pays = not spec.steady or max(bounds).value > before * (1 + options.tol)
-        idle = len(solved) > 1 and solved[-1].value > solved[-2].value * (1 - options.tol / 2)
-        if (closed := value <= realizer.bound(bounds, value) * (1 + CLOSING_SHARE * options.tol)) or idle:
-            break
-    if not solved:
-        assert conflict is not None
-        raise InfeasibleError(
-            f"No controller in the largest basis tried ({size} functions) meets {listed(conflict.names)}"
-            f"{' together' * (len(conflict.names) > 1)}: the least violation is {conflict.violation:.2g} or more, "
-            f"relative to the bounds. That proves nothing for other bases. Relax a constraint, or give a basis with "
-            f"more, faster or slower poles. {stuck}".strip(),
-            conflict.names,
-        )
-    yield "A larger basis cannot help." if closed else _growth(solved, options)
-    yield from finish(realizer, spec, sorted(solved, key=lambda candidate: candidate.value), bounds)
+    """Search from the bound `free` of the unconstrained problem."""
+    yield from _GrowingBasis(realizer, spec, options, parametrization_of(realizer.balanced), [free]).search()
 
 
-def _is_unusual(poles: int, balanced: BalancedProblem) -> bool:
-    return bool(poles > _USUAL_SIZE + 1 or poles * balanced.mask.sum() > _USUAL_UNKNOWNS)
-
-
-def _bounds(spec: Specification, youla: Parametrization, model: Builtin | Exchange, y: Array, first: bool) -> Search:
+def _bounds(spec: Specification, youla: Parametrization, model: Model, y: Array, first: bool) -> Search:
+    """Yield the bounds that the solution y proves. What is the same in every basis comes only with the `first`."""
     affine = model.affine
     try:
         if first and spec.steady:
-            yield _at_rest(spec, affine)
-        yield multiplier_bound(youla.matching, affine.samples, affine.Q(y), model.duals(y), affine.budget)
+            yield _steady_state_bound(spec, affine, y)
+        yield multiplier_bound(PrimalDual(youla.matching, affine.samples, affine.Q(y), model.duals(y)), affine.budget)
     except (np.linalg.LinAlgError, TooLargeError):
-        yield from ["The multipliers gave no bound."] * first
+        if first:
+            yield "The multipliers gave no bound."
 
 
 def finish(
@@ -234,31 +265,30 @@ def finish(
     for candidate in candidates:
         shortener = realizer.shortener(candidate)
         for strict in (True, False):
-            if answer := (
-                yield from realizer.finish(candidate, shortener.toward(replace(spec, strict=strict)), bounds)
-            ):
+            answer = yield from realizer.finish(candidate, shortener.toward(replace(spec, strict=strict)), bounds)
+            if answer is not None:
                 return answer
     return None
 
 
-def _at_rest(spec: Specification, affine: Affine) -> Bound:
-    """What the steady states alone dictate of the peak gains in the objective."""
-    zero = np.zeros(1)
+def _steady_state_bound(spec: Specification, affine: Affine, y: Array) -> Bound:
+    """Bound the peak gains in the objective by what the steady states dictate at zero frequency."""
     held = [
-        (affine.samples(rule.probe.channel, zero), rule.lower)
-        for rule in spec.constraints
-        if isinstance(rule, Limits) and rule.steady
+        SteadyGain(affine.point(rule.probe.channel, 0.0).less(rule.lower), limits_unit(rule, affine, y))
+        for rule in spec.response_bounds
+        if rule.steady
     ]
-    least = [
-        0.0
-        if term.norm == "h2"
-        else steady_bound(affine.samples(term.channel, zero), held, affine.mask, spec.tol / 20, affine.budget).value
-        for term in spec.objective
-    ]
+    least = []
+    for term in spec.objective:
+        if term.norm == "h2":
+            least.append(0.0)
+        else:
+            point = affine.point(term.channel, 0.0)
+            least.append(steady_bound(point, held, affine.mask, spec.tol / 20, affine.budget).value)
     return Bound(sum_bound(spec.objective, least).value, "the steady state")
 
 
-def _growth(solved: list[Candidate], options: Options) -> str:
+def _growth_remark(solved: list[Candidate], options: Options) -> str:
     if options.poles is not None:
         return "The basis was fixed, so a larger one was not tried."
     sizes = [candidate.basis_size for candidate in solved]
@@ -270,9 +300,9 @@ def _growth(solved: list[Candidate], options: Options) -> str:
 
 
 def _refuse_the_impossible(problem: Problem, spec: Specification, conflict: Conflict, options: Options) -> None:
-    for rule in spec.constraints:
-        if isinstance(rule, Cap) and rule.name in conflict.names:
-            least = free_bound(
-                rule.terms, [free_design(problem, term, replace(options, max_speed=np.inf)) for term in rule.terms]
-            ).value
-            refuse_below(rule, least)
+    """Raise if a bound on norms in the conflict cannot be met even alone, by any controller."""
+    any_speed = replace(options, max_speed=np.inf)
+    for rule in spec.norm_bounds:
+        if rule.name in conflict.names:
+            designs = [free_design(problem, term, any_speed) for term in rule.terms]
+            refuse_below(rule, free_bound(rule.terms, designs).value)

@@ -19,8 +19,7 @@ from normopt.paper.network import Network
 from normopt.problem import Problem
 from normopt.sparsity.fixed import any_fixed_modes
 from normopt.sparsity.stations import StationGraph
-from normopt.specs.goal import Norm
-from normopt.tuning.starts import Start, given, open_loop, own_loops, random_starts, stabilizing
+from normopt.tuning.searches.starts import Start, given, open_loop, random_starts, separate_lqg, stabilizing
 from normopt.tuning.task import Task, worst_margin
 from normopt.youla.factors import Factors
 from normopt.youla.gains import stabilizing_gains
@@ -77,9 +76,9 @@ def stabilize(G: SystemLike, pattern: PatternLike = None, *, decay: float = 0.0)
             decay,
         )
     problem = Problem.closed_loop(network.as_plant(), pattern)
-    task, best = Task.of(Check(problem, Norm("hinf"), decay=decay), 1e-2, Budget()), -np.inf
+    task, best = Task.of(Check.of_norm(problem, "hinf").with_decay(decay), 1e-2, Budget()), -np.inf
     widest = factors.controller(System.static(np.zeros(pattern.shape), discrete))
-    sensible: list[Start] = [open_loop, partial(given, widest), own_loops]
+    sensible: list[Start] = [open_loop, partial(given, widest), separate_lqg]
     starts = itertools.chain(sensible, random_starts(0))
     with one_thread():
         for k, start in enumerate(itertools.islice(starts, _STARTS)):

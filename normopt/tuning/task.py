@@ -9,33 +9,34 @@ from functools import cached_property
 import numpy as np
 
 from normopt.budget import Budget
-from normopt.controller.check import Check, Measured, closed
+from normopt.controller.check import Check, CheckedController
 from normopt.controller.filters import Filter, stable_form
 from normopt.controller.shorten import Shortener
-from normopt.errors import InfeasibleError
 from normopt.lti.arrays import EPS, Array
 from normopt.lti.domain import margins
-from normopt.lti.internal import InternalModel
+from normopt.lti.internal_model.model import InternalModel
+from normopt.lti.models.realization import minimal
+from normopt.lti.models.scaling import Units, balance_plant, speeds, time_scale, typical_gains
+from normopt.lti.models.truncation import balanced
+from normopt.lti.optimal.riccati import lqg_poles
+from normopt.lti.optimal.singular import defects, regularized
 from normopt.lti.plant import Plant, fed_back
-from normopt.lti.realization import minimal
-from normopt.lti.riccati import lqg_poles
-from normopt.lti.scaling import Units, balance_plant, speeds, time_scale, typical_gains
-from normopt.lti.singular import defects, regularized
 from normopt.lti.system import System
-from normopt.lti.truncation import balanced
 from normopt.sparsity.delays import Copies
 from normopt.sparsity.patterns import Wiring, station_wirings
-from normopt.specs.goal import Norm, as_specification
-from normopt.specs.specification import Specification
-from normopt.tuning.slopes import Loop
+from normopt.tuning.structures.feedthrough import DirectPath, Feedthroughs, finite_h2_feedthroughs
 from normopt.youla.centred import Controller, Local, whole
+
+# The relative size of the penalty and the noise that stand in for missing ones in the LQG design.
+_REGULARIZATION = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
     """The plants share the units of their controls and measurements. Their closed loops are the user's.
 
-    Under delays they measure `copies`, so the searches see nothing but a pattern.
+    Under delays they measure `copies`, so the searches see nothing but a pattern. Poles of w1 that are `left` to the
+    plant leak a little here, and only the check has them exactly.
     """
 
     check: Check
@@ -49,17 +50,22 @@ class Task:
     @staticmethod
     def of(check: Check, tol: float, budget: Budget, signals: Array | None = None) -> Task:
         """`signals` are the wide ones that the stations read; by default the problem's own measurements."""
-        each = [balance_plant(own.wide.plant)[1] for own in check.each]
-        units = replace(each[0], gain=1.0)
-        plants = (
-            replace(units, states=own.states).applied(other.wide.plant)
-            for own, other in zip(each, check.each, strict=True)
-        )
-        links = check.wide.pattern, check.wide.lags
-        copies = Copies.of(*links, np.arange(check.problem.nmeas) if signals is None else signals)
-        return Task(
-            check, tol, budget, tuple(map(copies.plant, plants)), units, station_wirings(copies.pattern(*links)), copies
-        )
+        model = check.problem.model
+        signals = np.arange(model.nmeas) if signals is None else signals
+        copies = Copies.of(check.pattern, check.lags, signals)
+        scalings = [balance_plant(case.plant)[1] for case in check.cases]
+        units = replace(scalings[0], gain=1.0)
+        plants = []
+        for case, scaling in zip(check.cases, scalings, strict=True):
+            plant = replace(units, states=scaling.states).applied(case.plant)
+            plants.append(copies.plant(model.leaking(plant, model.left_by(signals))))
+        wirings = station_wirings(copies.pattern(check.pattern, check.lags))
+        return Task(check, tol, budget, tuple(plants), units, wirings, copies)
+
+    @cached_property
+    def pole_plants(self) -> tuple[Plant, ...]:
+        """The plants whose closed-loop poles count. They lack the leaking states, which cancel in the true loop."""
+        return tuple(self.model.without_states(plant, self.left) for plant in self.plants)
 
     @property
     def plant(self) -> Plant:
@@ -74,49 +80,53 @@ class Task:
 
     def relayed(self, filters: Sequence[Filter]) -> Task:
         """For the stations of these filters, which also read the controls upstream: they follow the measurements."""
-        (p, m), plants = self.pattern.shape, []
+        p, m = self.pattern.shape
+        plants = []
         for plant in self.plants:
             P = plant.system
-            C, D = np.vstack([P.C, np.zeros((p, P.order))]), np.vstack([P.D, np.eye(p, P.shape[1], k=plant.nw)])
+            C = np.vstack([P.C, np.zeros((p, P.order))])
+            D = np.vstack([P.D, np.eye(p, P.shape[1], k=plant.nw)])
             plants.append(Plant(replace(P, C=C, D=D), m + p, p))
         wirings = [
-            Wiring(part.controls, np.append(self.copies.find(part.measurements, part.lags), m + part.upstream))
-            for part in filters
+            Wiring(
+                station.controls, np.append(self.copies.find(station.measurements, station.lags), m + station.upstream)
+            )
+            for station in filters
         ]
         return replace(self, plants=tuple(plants), wirings=wirings)
-
-    @cached_property
-    def specs(self) -> list[Specification]:
-        pairs = zip(self.check.each, self.plants, strict=True)
-        return [as_specification(check.goal, (plant.nz, plant.nw), self.tol) for check, plant in pairs]
 
     @property
     def plain_norm(self) -> str | None:
         """The name of the norm, if one norm of one plant's whole loop is all that is asked."""
-        check = self.check
-        alone = not (check.others or check.decay or np.isfinite(check.max_speed))
-        return check.goal.name if alone and isinstance(check.goal, Norm) else None
+        if self.check.has_several_plants or self.check.pole_bounds:
+            return None
+        return self.check.goal.plain_norm
 
     @cached_property
-    def feedthrough(self) -> tuple[Array, Array]:
-        """What a finite H2 norm dictates of the controller's feedthrough in continuous time, and at which entries."""
-        parts = [
-            term.channel.of_plant(plant)
-            for plant, spec in zip(self.plants, self.specs, strict=True)
-            for term in spec.terms
+    def direct_paths(self) -> list[DirectPath]:
+        """What passes straight through each plant, for each H2 norm in continuous time."""
+        return [
+            DirectPath.of(plant, term.channel)
+            for plant, case in zip(self.plants, self.check.cases, strict=True)
+            for term in case.goal.terms
             if term.norm == "h2" and not plant.discrete
         ]
-        pinned = np.zeros_like(self.pattern)
-        for part in parts:
-            pinned |= np.outer(part.P12.D.any(axis=0), part.P21.D.any(axis=1)) & self.pattern
-        return _cancelling(parts, pinned), pinned
+
+    @cached_property
+    def feedthroughs(self) -> Feedthroughs:
+        """The feedthroughs of the controller under which all H2 norms are finite."""
+        return finite_h2_feedthroughs(self.direct_paths, self.pattern, self.budget)
 
     @cached_property
     def natural_poles(self) -> Array:
         """The closed-loop poles of the LQG design with all links, which the best controller's tend to be near."""
+        return self.lqg_poles(_REGULARIZATION)
+
+    def lqg_poles(self, regularization: float) -> Array:
+        """The closed-loop poles of the LQG design, with a penalty and a noise of this size wherever one is missing."""
         plant = balance_plant(self.plant)[0]
         if any(causes := defects(plant)):
-            plant = regularized(plant, *causes, 1e-2)
+            plant = regularized(plant, *causes, regularization)
         return lqg_poles(plant)
 
     @cached_property
@@ -126,7 +136,7 @@ class Task:
     @cached_property
     def rates(self) -> Array:
         """The range of speeds at which a controller's poles may be of use, as frequencies."""
-        system = self.plant.system
+        system = self.pole_plants[0].system
         clear = speeds(system) / (1 + system.discrete)
         rate = time_scale(system)
         return np.clip(
@@ -136,46 +146,65 @@ class Task:
         )
 
     def filters(self, controller: Controller) -> list[Filter]:
-        (sources, lags), found = self.copies, []
-        for part in controller:
-            own, upstream = part.reads[part.reads < len(lags)], part.reads[part.reads >= len(lags)] - len(lags)
-            found.append(Filter(part.controls, sources[own], upstream, part.filter, lags[own]))
-        return found if self.model is None or self.apart else list(map(self._taken_apart, found))
+        sources, lags = self.copies
+        filters = []
+        for station in controller:
+            copies = station.reads[station.reads < len(lags)]
+            upstream = station.reads[station.reads >= len(lags)] - len(lags)
+            filters.append(Filter(station.controls, sources[copies], upstream, station.filter, lags[copies]))
+        reads_sums = self.model.order and sources.max() < self.model.nmeas
+        return list(map(self._taken_apart, filters)) if reads_sums else filters
 
-    def _taken_apart(self, part: Filter) -> Filter:
-        assert self.model is not None
-        part = part.in_units(self.units)
-        part = part.using(fed_back(part.system)).apart(self.model)
-        return part.using(stable_form(minimal(part.system, strict=True))).in_units(self.units, inverse=True)
+    def _taken_apart(self, station: Filter) -> Filter:
+        station = station.in_units(self.units)
+        station = station.using(fed_back(station.system)).apart(self.model)
+        return station.using(stable_form(minimal(station.system, strict=True))).in_units(self.units, inverse=True)
 
     @property
-    def model(self) -> InternalModel | None:
+    def model(self) -> InternalModel:
         return self.check.problem.model
 
+    @cached_property
+    def left(self) -> Array:
+        """The errors whose poles of w1 the stations leave to the plant."""
+        return self.model.left_by(self.copies.sources)
+
     @property
-    def apart(self) -> bool:
-        """Whether the stations read the states of an internal model."""
-        return bool(self.copies.sources.max() >= self.check.problem.nmeas)
+    def measurements(self) -> Array:
+        """The user's measurement behind each copy."""
+        return self.model.sources[self.copies.sources]
+
+    @property
+    def reads_measurement(self) -> Array:
+        """Whether each copy is a measurement, and not a state of the internal model."""
+        return ~np.isin(self.copies.sources, self.model.states)
+
+    @property
+    def has_integral(self) -> Array:
+        """Whether the stations read the internal model of the measurement behind each copy."""
+        return np.isin(self.measurements, self.model.held_through(self.copies.sources))
+
+    def readings_at(self, points: Array) -> Array:
+        """The response from the user's measurements to the copies, in balanced units."""
+        sources, lags = self.copies
+        scale = self.units.measurements[sources] / points[:, None] ** lags
+        return np.asarray(self.model.from_errors[sources, :].at(points) * scale[:, :, None])
 
     @property
     def link_units(self) -> Array:
         """The gain of each link in the user's units, over that in balanced ones."""
         return np.outer(self.units.controls, self.units.measurements[self.copies.sources])
 
-    def own_terms(self, K: System) -> System:
+    def in_task_units(self, K: System) -> System:
         """A controller on the wide signals, in balanced units and on the copies."""
-        if self.model is not None:
-            K = minimal(self.model.narrowed(K))
-            K = (
-                self.model.spread(K)
-                if self.apart
-                else K @ System.static(np.eye(K.shape[1], len(self.model.sources)), K.discrete)
-            )
+        return self._on_copies(self.model.moved_onto(K, self.check.problem.lags, self.copies.sources))
+
+    def _on_copies(self, K: System) -> System:
         return self.copies.controller(K.scaled(1 / self.units.controls, 1 / self.units.measurements))
 
-    def checked(self, controller: Controller) -> Measured | None:
+    def checked(self, controller: Controller) -> CheckedController | None:
         try:
-            filters = [part.in_units(self.units) for part in self.filters(controller)]
+            filters = [station.in_units(self.units) for station in self.filters(controller)]
         except np.linalg.LinAlgError:
             return None  # a station has a hidden mode that is not stable
         return self.check.passed(self.check.measured(filters))
@@ -185,40 +214,27 @@ class Task:
 
     def cut(self, K: System) -> Controller:
         """A controller in the user's units, without the links that the pattern forbids."""
-        K = self.own_terms(K)
+        return self._stations(self.in_task_units(K))
+
+    def cut_given(self, K: System) -> Controller:
+        """The same for a controller on the user's measurements. The stations must read the `parts` of any model."""
+        lifted = self.model.lifted(K, self.check.problem.lags, self.left)
+        return self._stations(self._on_copies(self.model.on_parts(lifted)))
+
+    def _stations(self, K: System) -> Controller:
         return [Local(controls, reads, minimal(K[controls, reads], strict=True)) for controls, reads in self.wirings]
 
     def static(self, gain: Array) -> Controller:
         return [Local(*wiring, System.static(gain[np.ix_(*wiring)], self.plant.discrete)) for wiring in self.wirings]
 
     def stabilizes(self, controller: Controller) -> bool:
-        return worst_margin(self.plants, controller) > self.check.decay
+        return worst_margin(self.pole_plants, controller) > self.check.decay
 
 
-def _cancelling(plants: Sequence[Plant], entries: Array) -> Array:
-    """The gain on these entries under which no plant's loop has a feedthrough, by Newton's method."""
-    gain, (rows, columns) = np.zeros(entries.shape), np.nonzero(entries)
-    for _ in range(20):
-        if not any(closed(plant, System.static(gain, False)).D.any() for plant in plants):
-            return gain
-        loops = [Loop.of(plant, gain).plant for plant in plants]
-        effects = [
-            (loop.P12.D[:, None, rows] * loop.P21.D.T[:, columns]).reshape(loop.P11.D.size, -1) for loop in loops
-        ]
-        gain[rows, columns] -= np.linalg.lstsq(
-            np.vstack(effects), np.concatenate([loop.P11.D.ravel() for loop in loops])
-        )[0]
-    raise InfeasibleError(
-        "The H2 norm is infinite: no controller with this pattern cancels the closed loop's direct feedthrough. Put a "
-        "strictly proper weight on those signals, or minimize the H-infinity norm.",
-        proven=not any(plant.P22.D.any() for plant in plants),
-    )
-
-
-def truncated(part: Local, share: float = 0.0, most: float = np.inf) -> Local:
+def truncated(station: Local, share: float = 0.0, most: float = np.inf) -> Local:
     """With at most so many states, and none whose Hankel singular value in the normalized factors is below `share`."""
-    form = balanced(part.filter)
-    return part.using(fed_back(form.truncated(int(min((form.values > share).sum(), most)))))
+    form = balanced(station.filter)
+    return station.using(fed_back(form.truncated(int(min((form.values > share).sum(), most)))))
 
 
 def worst_margin(plants: Sequence[Plant], controller: Controller) -> float:

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from normopt.lti.arrays import Array, or_one
-from normopt.lti.realization import minimal
+from normopt.lti.models.realization import minimal
+from normopt.lti.models.taps import taps_of
 from normopt.lti.system import System
-from normopt.lti.taps import taps_of
 from normopt.youla.factors import Factors
 
 # A relative residual below this is rounding.
@@ -21,12 +21,13 @@ def leak(factors: Factors, pattern: Array, Q: System) -> float:
     """The peak of the equation's residual over frequency, relative to the peak of its two terms."""
     frequencies = factors.frequencies(Q)
     M, Mt, Xt = (factors.factor(name).response(frequencies) for name in ("M", "Mt", "Xt"))
-    moved, offset = M @ Q.response(frequencies) @ Mt, Xt @ Mt
+    moved = M @ Q.response(frequencies) @ Mt
+    offset = Xt @ Mt
     return float(abs((moved + offset) * ~pattern).max() / or_one((abs(moved) + abs(offset)).max()))
 
 
 def has_pattern(factors: Factors, pattern: Array) -> bool:
-    """Whether the equation reads simply: Q is in the pattern. Zero and a random matrix in it decide that."""
+    """Whether the equation says just that Q is in the pattern. It is tested on zero and on a random such Q."""
     generic = np.random.default_rng(0).uniform(1, 2, pattern.shape) * pattern
     return all(leak(factors, pattern, System.static(Q, factors.left.discrete)) < SOLVED for Q in (0 * generic, generic))
 
@@ -71,10 +72,8 @@ def kronecker(left: System, right: System) -> System:
     """The system with ``vec(left Q right) = kronecker(left, right) vec(Q)``, where vec stacks columns."""
 
     def spread(system: System, first: int, last: int) -> System:
-        parts = (
-            np.kron(np.kron(np.eye(first), part), np.eye(last)) for part in (system.A, system.B, system.C, system.D)
-        )
-        A, B, C, D = parts
+        matrices = system.A, system.B, system.C, system.D
+        A, B, C, D = (np.kron(np.kron(np.eye(first), matrix), np.eye(last)) for matrix in matrices)
         return System(A, B, C, D, system.discrete)
 
     return spread(right.T, 1, left.shape[0]) @ spread(left, right.shape[0], 1)
@@ -93,13 +92,17 @@ def tap_equation(factors: Factors, mask: Array, lags: Array) -> tuple[Array, Arr
     q lists the mask's entries in each of the first ``lags.max()`` taps of Q. A is a choice of rows from a block
     triangular matrix with the invertible ``M(inf) kron Mt(inf)`` on its diagonal, so there is always a solution.
     """
-    depth, (rows, columns) = int(lags.max()), np.nonzero(mask)
+    depth = int(lags.max())
+    rows, columns = np.nonzero(mask)
     M, Mt, Xt = (taps_of(factors.factor(name), depth) for name in ("M", "Mt", "Xt"))
     tap, i, j = np.nonzero(np.arange(depth)[:, None, None] < lags)
-    A, b = np.zeros((len(tap), depth, len(rows))), np.zeros(len(tap))
+    A = np.zeros((len(tap), depth, len(rows)))
+    b = np.zeros(len(tap))
     for k in range(depth):
-        later, now = np.flatnonzero(tap >= k), tap == k
-        left, right = M[: k + 1, i[later]].transpose(1, 2, 0), Mt[k::-1, :, j[later]].transpose(2, 0, 1)
+        later = np.flatnonzero(tap >= k)
+        at_k = tap == k
+        left = M[: k + 1, i[later]].transpose(1, 2, 0)
+        right = Mt[k::-1, :, j[later]].transpose(2, 0, 1)
         A[later, tap[later] - k] = (left @ right)[:, rows, columns]
-        b[now] = -(Xt[: k + 1] @ Mt[k::-1]).sum(axis=0)[i[now], j[now]]
+        b[at_k] = -(Xt[: k + 1] @ Mt[k::-1]).sum(axis=0)[i[at_k], j[at_k]]
     return A.reshape(len(tap), -1), b

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from normopt.lti.analysis.norms import telling_frequencies
 from normopt.lti.arrays import Array, two_by_two
-from normopt.lti.norms import telling_frequencies
 from normopt.lti.plant import Plant
 from normopt.lti.system import System, beside
 from normopt.sparsity.stations import StationBlock
@@ -24,7 +24,8 @@ class Factors:
     @staticmethod
     def from_gains(G: System, F: Array, L: Array) -> Factors:
         """The factorization of the state feedback ``A - B F`` and the observer ``A - L C``."""
-        (m, p), (A, B, C, D) = G.shape, (G.A, G.B, G.C, G.D)
+        m, p = G.shape
+        A, B, C, D = G.A, G.B, G.C, G.D
         left_D, right_D = (two_by_two(np.eye(p), np.zeros((p, m)), sign * D, np.eye(m)) for sign in (-1, 1))
         left = System(A - L @ C, np.hstack([B - L @ D, L]), np.vstack([F, -C]), left_D, G.discrete)
         right = System(A - B @ F, np.hstack([B, L]), np.vstack([-F, C - D @ F]), right_D, G.discrete)
@@ -35,6 +36,7 @@ class Factors:
         return self.left.shape[0] - self.p
 
     def factor(self, name: str) -> System:
+        """Return one of the eight factors by its name, such as "Mt"."""
         first, second = slice(self.p), slice(self.p, None)
         whole, rows, columns, sign = {
             "Y": (self.left, first, first, 1),
@@ -59,15 +61,16 @@ class Factors:
     def station_rows(self, station: StationBlock, Q: System) -> System:
         """A station's rows of ``u = X_Q y + (I - Y_Q) u``, for its block of Q. The factors must have the pattern.
 
-        They are stable, and take only what the station reads, its upstream controls and its own.
+        They are stable, and take only the station's measurements, its upstream controls and its controls.
         """
-        p, own = self.p, len(station.controls)
+        p = self.p
+        count = len(station.controls)
         rows = np.concatenate([station.controls, p + station.reads])
         columns = np.concatenate([p + station.reads, station.upstream, station.controls])
         signs = np.where(columns < p, -1.0, 1.0)
-        # [I, Q] [X, -Y; Mt, Nt], plus the identity on the station's own controls
-        whole = beside([System.static(np.eye(own), Q.discrete), Q]) @ self.left[rows, columns].scaled(1.0, signs)
-        return replace(whole, D=whole.D + np.eye(own, len(columns), k=len(columns) - own))
+        # [I, Q] [X, -Y; Mt, Nt], plus the identity on the station's controls
+        whole = beside([System.static(np.eye(count), Q.discrete), Q]) @ self.left[rows, columns].scaled(1.0, signs)
+        return replace(whole, D=whole.D + np.eye(count, len(columns), k=len(columns) - count))
 
     def parameter(self, K: System) -> System:
         """The Q of the controller K. It has the closed loop's poles, so it is stable when K stabilizes."""
@@ -77,7 +80,8 @@ class Factors:
         a = inverse @ np.hstack([-right.C[:p], -right.D[:p, p:], np.eye(p)])  # in terms of (state, b, u)
         states = np.hstack([right.A, right.B[:, p:], np.zeros((right.order, p))]) + right.B[:, :p] @ a
         g = np.hstack([right.C[p:], right.D[p:, p:], np.zeros((self.m, p))]) + right.D[p:, :p] @ a
-        outputs, n = -np.vstack([a, g]), right.order
+        outputs = -np.vstack([a, g])
+        n = right.order
         loop = System(states[:, :n], states[:, n:], outputs[:, :n], outputs[:, n:], right.discrete)
         return Plant(loop, self.m, p).close(K)
 
@@ -104,7 +108,8 @@ def left_fraction(pair: System, size: int) -> System:
     lead = pair.D[:, :size]
     if np.linalg.cond(lead / np.maximum(np.linalg.norm(lead, axis=0), 1e-300)) > 1e14:
         raise np.linalg.LinAlgError("the denominator is singular at infinity")
-    C, D = np.linalg.solve(lead, pair.C), np.linalg.solve(lead, pair.D[:, size:])
+    C = np.linalg.solve(lead, pair.C)
+    D = np.linalg.solve(lead, pair.D[:, size:])
     return System(pair.A - pair.B[:, :size] @ C, pair.B[:, size:] - pair.B[:, :size] @ D, C, D, pair.discrete)
 
 

@@ -17,23 +17,26 @@ from threadpoolctl import threadpool_limits
 
 import normopt
 from normopt.basis.functions import sample
-from normopt.basis.grid import quadrature
-from normopt.bounds.blocks import BlockProblem, after_loss, closed_form_bound
-from normopt.bounds.forms import Forms, least_values, linear_forms, ported
-from normopt.bounds.moments import h2_bounds, hinf_bounds
+from normopt.basis.grid import Phase, upper_sum
+from normopt.basis.poles import spread
+from normopt.bounds.blocks import BlockProblem, closed_form_bound
+from normopt.bounds.forms import Forms, curvature, least_values, linear_forms, ported
+from normopt.bounds.h2_moments import h2_bounds
+from normopt.bounds.hinf_moments import hinf_bounds
+from normopt.bounds.moments import chunks
 from normopt.budget import Budget, TooLargeError
 from normopt.controller.check import Check
-from normopt.sparsity.patterns import separate_parts
-from normopt.specs.goal import Norm
-from normopt.tuning.attempts import best_of, free_order
-from normopt.tuning.descent import norm_under
-from normopt.tuning.starts import random_starts
+from normopt.sparsity.patterns import diagonal_blocks
+from normopt.tuning.optimizer.descent import norm_under
+from normopt.tuning.searches.attempts import best_of, free_order
+from normopt.tuning.searches.starts import random_starts
 from normopt.tuning.task import Task, truncated
 from problems.benchmarks.judge import confirmed
 from problems.plants import coupled, neighbours
 from problems.report import markdown, save_text
 
 TOL = {"h2": 1e-3, "hinf": 1e-2}
+PSI_POLES = 8
 FAMILIES = ("neighbours", "dense", "neighbours", "dense", "separate")
 
 
@@ -60,21 +63,31 @@ def poor_controller(task, best, rng):
 
 
 def random_multipliers_bound(problem, norm, rng):
-    """The Lagrangian's minimum for a random Psi and random multipliers, with nothing optimized or shrunk."""
+    """The Lagrangian's minimum for a random Psi and random multipliers, with nothing optimized or shrunk.
+
+    A poor controller can have hundreds of poles. So Psi takes a few of them, and the grid is taken in chunks.
+    """
     discrete, size = problem.loop.plant.discrete, 10 ** rng.uniform(-3, -0.5)
-    grid = quadrature(np.tile(np.append(problem.poles, problem.zeros), 4), discrete)
-    forms, factor = Forms.of(problem, grid.frequencies, norm / np.sqrt(grid.weights)), grid.weights[:, None] / norm**2
-    ports = forms.antistable(factor * sample(problem.poles, grid.frequencies, discrete)[:, 1:], True)
-    base = linear_forms(factor * forms.pairing(problem.loop.gradient.response(grid.frequencies)))
-    base += ported(ports @ (size * rng.standard_normal(ports.shape[2])), forms.size) + forms.penalty
-    base[:, :-1, :-1] += np.eye(forms.size - 1)
-    losses = -least_values(base, forms.constraints, size * rng.standard_normal(forms.constraints.shape[:2]))
-    return after_loss(norm, grid, losses * norm**2 / grid.weights, "").value if np.isfinite(losses).all() else 0.0
+    grid = Phase.of(np.tile(np.append(problem.poles, problem.zeros), 4), discrete).bridged().grid()
+    poles = spread(problem.poles, min(len(problem.poles), PSI_POLES), discrete, blur=0.1)
+    Psi, losses = None, []
+    for chunk in chunks(len(grid.weights), problem):
+        at, factor = grid.frequencies[chunk], grid.weights[chunk, None] / norm**2
+        forms = Forms.of(problem, at, factor[:, 0] ** -0.5)
+        ports = forms.antistable(factor * sample(poles, at, discrete)[:, 1:], True)
+        Psi = size * rng.standard_normal(ports.shape[2]) if Psi is None else Psi
+        base = linear_forms(factor * forms.pairing(problem.loop.gradient.response(at)))
+        base += ported(ports @ Psi, forms.size) + forms.penalty + curvature(forms.size)
+        multipliers = size * rng.standard_normal(forms.errors.shape)
+        losses.extend(-least_values(base, forms.constraints, multipliers, forms.errors) / factor[:, 0])
+        if not np.isfinite(losses).all():
+            return 0.0
+    return problem.after_loss(upper_sum(grid, np.array(losses)), "").value
 
 
 def attack(problem, norm, seed, starts=3):
     """The best norm of some random starts, and bounds that did not have the best controller or multipliers."""
-    task, rng = Task.of(Check(problem, Norm(norm)), TOL[norm], Budget()), np.random.default_rng(seed)
+    task, rng = Task.of(Check.of_norm(problem, norm), TOL[norm], Budget()), np.random.default_rng(seed)
     cases = enumerate(itertools.islice(random_starts(seed + 1), starts), 1)
     best = min((best_of(free_order, task, start, (seed, k), 0.0) for k, start in cases), key=lambda own: own.standing)
     if np.isinf(best.value):
@@ -82,14 +95,16 @@ def attack(problem, norm, seed, starts=3):
     poor = poor_controller(task, best.controller, rng)
     value, blocks = (
         norm_under(task.plant, norm, poor),
-        BlockProblem.of(task.plant, poor, separate_parts(problem.pattern)),
+        BlockProblem.of(task.plant, poor, diagonal_blocks(problem.pattern)),
     )
     stages = (h2_bounds if norm == "h2" else hinf_bounds)(blocks, value, task.tol, task.budget)
     bounds, count = [], 2 if problem.ncon == 2 or (problem.ncon == 3 and seed % 3 == 0) else 1
-    with suppress(TooLargeError):  # a poor controller can have very many poles
+    with suppress(TooLargeError, np.linalg.LinAlgError):  # a poor controller can have very many poles, or sharp ones
         bounds.extend(bound.value for bound in itertools.islice(stages, count))
     if norm == "h2":
-        bounds += [closed_form_bound(blocks, value, task.budget).value, random_multipliers_bound(blocks, value, rng)]
+        with suppress(np.linalg.LinAlgError):
+            bounds.append(closed_form_bound(blocks, task.budget).value)
+            bounds.append(random_multipliers_bound(blocks, value, rng))
     checked = task.checked(best.controller)  # near the stability boundary, the search's own figure can be too low
     return checked.value if checked else best.value, bounds
 

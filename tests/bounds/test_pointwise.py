@@ -1,7 +1,9 @@
 import numpy as np
 
+from normopt.bounds.point import Point
 from normopt.bounds.pointwise import pointwise_bound
 from normopt.budget import Budget
+from normopt.solvers.samples import Samples
 from tests.support import random_samples
 
 
@@ -11,4 +13,5 @@ def test_the_pointwise_bound_is_parrotts_with_no_pattern():
     parrott = max(
         np.linalg.norm(T1 - T2 @ np.linalg.pinv(T2) @ T1, 2), np.linalg.norm(T1 - T1 @ np.linalg.pinv(T3) @ T3, 2)
     )
-    assert parrott * (1 - 1e-5) < pointwise_bound(point, np.ones((2, 2), bool), 1e-6, Budget()).value <= parrott
+    exact = Point(point, Samples(abs(point.T1), abs(point.T2), abs(point.T3), point.weights))
+    assert parrott * (1 - 1e-5) < pointwise_bound(exact, np.ones((2, 2), bool), 1e-6, Budget()).value <= parrott

@@ -124,7 +124,7 @@ def test_matlab_finds_a_plain_controller(kind, Ts, tmp_path):
     design = KINDS[kind]()
     design.save(tmp_path / "design.mat")
     saved = scipy.io.loadmat(tmp_path / "design.mat")
-    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 3)
+    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 4)
     for name in "ABCD":
         assert saved[name].dtype == float
         np.testing.assert_array_equal(saved[name], getattr(design.controller, name))
@@ -192,7 +192,7 @@ def rewritten(design, path, edit=None, **changes):
 @pytest.mark.parametrize(
     ("edit", "changes", "message"),
     [
-        (None, {"format_version": 4}, "Upgrade normopt"),
+        (None, {"format_version": 5}, "Upgrade normopt"),
         (None, {"format_version": 0}, "damaged"),
         (None, {"D": np.ones((2, 2))}, "its D is not that of the checked controller"),
         (None, {"normopt_data": np.zeros(3)}, "damaged"),
@@ -200,11 +200,19 @@ def rewritten(design, path, edit=None, **changes):
         (lambda tree: tree.update(lower_bound=1e3), {}, "lower bound is above"),
         (lambda tree: tree.update(stations=[]), {}, "fails the check"),
         (lambda tree: tree.pop("dcf"), {}, "incomplete"),
+        (None, {"normopt_header": np.frombuffer(b'{"a":[' * 50_000, np.uint8)}, "limit of 100 levels"),
+        (lambda tree: tree["stations"][0].update(delays=[8000] * len(tree["stations"][0]["delays"])), {}, "of 4 GB"),
     ],
 )
 def test_a_changed_file_is_refused(design, edit, changes, message, tmp_path):
     with pytest.raises(InvalidProblemError, match=message):
         normopt.load_design(rewritten(design, tmp_path, edit, **changes))
+
+
+def test_brackets_in_a_text_are_no_nesting(design, tmp_path):
+    remark = '\\"' + "[{" * 200
+    path = rewritten(design, tmp_path, lambda tree: tree.update(remarks=remark))
+    assert normopt.load_design(path).remarks == remark
 
 
 def test_wrong_names_and_files(design, tmp_path):
@@ -244,3 +252,18 @@ def test_the_files_of_format_3_open():
     effort = ct.step_response(ct.feedback(held.controller, held.problem.G), np.linspace(0, 10, 5001)).outputs
     assert held.constraints[0].value == pytest.approx(effort.max(), rel=1e-5)
     assert held.measure(Hinf("y")) == pytest.approx(ct.linfnorm(ct.feedback(held.problem.G * held.controller))[0])
+
+
+def test_a_file_opens_whose_max_speed_ignored_the_poles_of_the_weight():
+    design = normopt.load_design(SAVED / "design_v3_fast_weight.npz")
+    assert design.norm == pytest.approx(0.593841, rel=1e-5)
+    assert abs(design.controller.poles()).max() == pytest.approx(5)
+
+
+def test_the_files_of_format_4_open():
+    limited, servo = (normopt.load_design(SAVED / f"design_v4{suffix}") for suffix in (".npz", ".mat"))
+    assert (limited.norm, servo.norm) == pytest.approx((1.5209705, 0.6714576))
+    pulse = ct.impulse_response(limited.closed_loop[0, 0], 0.2 * np.arange(31)).outputs
+    assert limited.constraints[0].value == pytest.approx(pulse.max())
+    assert servo.parameters["ki"] == 0
+    assert ct.feedback(servo.problem.G * servo.controller).dcgain() == pytest.approx(1)

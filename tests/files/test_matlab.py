@@ -9,10 +9,12 @@ import pytest
 import scipy.sparse
 
 from normopt import InvalidProblemError, load_plant, load_problem
+from normopt.files import references
 
 matio = pytest.importorskip("matio")
 h5py = pytest.importorskip("h5py")
-MatlabOpaque = pytest.importorskip("matio.utils.matclass").MatlabOpaque
+classes = pytest.importorskip("matio.utils.matclass")
+MatlabOpaque = classes.MatlabOpaque
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -80,18 +82,89 @@ def test_tf(saved):
         load_plant(saved(G=tf(num=[1, 0, 0])))
 
 
+def holding(*entries):
+    array = np.empty((1, len(entries)), dtype=object)
+    for k, entry in enumerate(entries):
+        array[0, k] = entry
+    return array
+
+
+def zpk(**delays):
+    zeros, poles = cells([[[], [0.5]], [[], []]]), cells([[[0.25], [0, 1]], [[], [1]]])
+    poles[0, 0] = np.array([[0.5 + 0.5j], [0.5 - 0.5j]])
+    data = {"z": zeros, "p": poles, "k": np.array([[2.0, 3], [4, 0]])}
+    return model("zpk", data, 0.1, **{"IO": np.zeros((2, 2))} | delays)
+
+
+def test_zpk(saved):
+    G, z = load_plant(saved(G=zpk())), 2j
+    np.testing.assert_allclose(G(z), [[2 / (z**2 - z + 0.5), 3 * (z - 0.5) / (z**2 - z)], [4, 0]], atol=1e-12)
+    assert (G.dt, G.nstates, G.input_labels) == (0.1, 4, ["gust", "δ"])
+
+
+def test_an_element_of_a_cell(saved):
+    path = saved(rig=record(models=holding(tf(), ss(0.5), zpk())))
+    with pytest.raises(InvalidProblemError, match=r"rig.models\{1\}, rig.models\{2\}, rig.models\{3\}"):
+        load_plant(path)
+    assert load_plant(path, name="rig.models{2}").dt == 0.5
+    assert load_problem(path, name="rig.models{2}", nmeas=1, ncon=1).dt == 0.5
+
+
+def test_an_element_of_a_model_array(saved):
+    data = np.empty((2, 3), dtype=object)
+    for i, j in np.ndindex(data.shape):
+        data[i, j] = ss(Input=np.full((2, 1), float(i == j == 0))).properties["Data_"]
+        data[i, j].properties["a"] = -(10.0 * i + j + 11) * np.eye(2)
+    models = ss()
+    # mat-io writes an array of objects only as a variable. The property refers to those six, which are of class 1.
+    models.properties["Data_"] = np.array([[0xDD000000, 2, 2, 3, 1, 2, 3, 4, 5, 6, 1]], np.uint32).T
+    path = saved(data=classes.MatlabOpaqueArray(data, "ltipack.ssdata"), models=models)
+    for name, pole in {"models(:,:,2)": -21, "models(:, :, 1, 3)": -13, "models(:,:,6)": -23}.items():
+        G = load_plant(path, name=name)
+        assert (G.A[0, 0], G.input_labels) == (pole, ["gust", "δ"])
+    for name in (None, "models"):
+        with pytest.raises(InvalidProblemError, match=r"models\(:,:,1,1\), models\(:,:,2,1\).*name="):
+            load_plant(path, name=name)
+    for name, message in {"models(:,:,7)": "holds 2 by 3", "models(:,:,0)": "from 1", "models(:,:,1)": "dead"}.items():
+        with pytest.raises(InvalidProblemError, match=message):
+            load_plant(path, name=name)
+
+
+def test_the_layout_of_2010(saved):
+    def old(**delays):
+        parent = classes.MatlabObject(record(InputName=cells([["gust"], ["flap"]])), "dynamicsys")
+        lti = classes.MatlabObject(record(Data=ss(0.5, **delays).properties["Data_"], dynamicsys=parent), "lti")
+        return classes.MatlabObject(record(lti=lti), "ss")
+
+    G = load_plant(saved(G=old()))
+    assert (G.A.tolist(), G.dt, G.input_labels) == (MODEL["a"].tolist(), 0.5, ["gust", "flap"])
+    with pytest.raises(InvalidProblemError, match="dead time"):
+        load_plant(saved(G=old(Input=np.ones((2, 1)))))
+
+
+@pytest.mark.parametrize("kind", [ss, tf, zpk])
+@pytest.mark.parametrize("dtype", [str, np.dtypes.StringDType()])
+def test_a_unit_of_time_is_named(saved, kind, dtype):
+    G = kind()
+    G.properties["TimeUnit_"] = np.array(["seconds"], dtype=dtype)
+    in_seconds = load_plant(saved(G=G))
+    G.properties["TimeUnit_"] = np.array(["hours"], dtype=dtype)
+    with pytest.warns(UserWarning, match="TimeUnit .* is hours"):
+        np.testing.assert_array_equal(load_plant(saved(G=G)).A, in_seconds.A)
+
+
 def test_a_static_gain(saved):
     G = load_plant(saved(G=model("ss", {"a": NONE, "b": np.zeros((0, 2)), "c": np.zeros((2, 0)), "d": np.tri(2)})))
     assert (G.nstates, G.D.tolist()) == (0, [[1, 0], [1, 1]])
 
 
 def test_choosing_among_objects(saved):
-    path = saved(rig=record(plant=ss(0.5)), K=tf(), Z=model("zpk", {"k": np.eye(2)}))
+    path = saved(rig=record(plant=ss(0.5)), K=tf(), Z=model("frd", {"Response": np.eye(2)}))
     with pytest.raises(InvalidProblemError, match="several plants"):
         load_plant(path)
     assert (load_plant(path, name="rig.plant").dt, load_plant(path, name="K").dt) == (0.5, 0.1)
     assert load_problem(path, struct="rig.plant", nmeas=1, ncon=1).dt == 0.5
-    with pytest.raises(InvalidProblemError, match=r"class zpk.*ss\(P\)"):
+    with pytest.raises(InvalidProblemError, match=r"class frd.*ss\(P\)"):
         load_plant(path, name="Z")
 
 
@@ -104,6 +177,7 @@ def test_choosing_among_objects(saved):
         (ss, "Internal", [[0]]),
         (tf, "Input", [[1], [0]]),
         (tf, "IO", [[0, 0], [3, 0]]),
+        (zpk, "IO", [[0, 0], [3, 0]]),
     ],
 )
 def test_dead_time_is_refused(saved, kind, place, times):
@@ -163,6 +237,30 @@ def repeated(file):
         node = tagged(file.create_dataset(f"x{i}", data=[[node.ref] * 10], dtype=h5py.ref_dtype), "cell")
 
 
+def repeated_within_the_memory_limit(file):
+    node = file["a"]
+    for i in range(20):
+        node = tagged(file.create_dataset(f"#refs#/x{i}", data=[[node.ref] * 2], dtype=h5py.ref_dtype), "cell")
+    file["x"] = node
+
+
+def deep_cells(file):
+    node = file["a"]
+    for i in range(600):
+        node = tagged(file.create_dataset(f"#refs#/x{i}", data=[[node.ref]], dtype=h5py.ref_dtype), "cell")
+    file["x"] = node
+
+
+def deep_cells_from_the_inside(file):
+    node = file["a"]
+    for i in range(120):
+        node = tagged(file.create_dataset(f"x{i:03}", data=[[node.ref]], dtype=h5py.ref_dtype), "cell")
+
+
+def deep_structs(file):
+    file.create_group("/x" * 600)
+
+
 def circular(file):
     node = tagged(file.create_dataset("x", (1, 1), h5py.ref_dtype), "cell")
     node[0, 0] = node.ref
@@ -184,6 +282,8 @@ def unknown_filter(file):
     ("edit", "message"),
     [
         *((edit, "above the limit") for edit in (unwritten, empty_cell, many_objects, repeated)),
+        (repeated_within_the_memory_limit, "limit of 10000 repeats"),
+        *((edit, "limit of 100 levels") for edit in (deep_cells, deep_cells_from_the_inside, deep_structs)),
         (circular, "contains itself"),
         (linked, "another file"),
         (stored_outside, "other files"),
@@ -224,3 +324,57 @@ def test_a_sparse_index_out_of_range(tmp_path):
         file["a/ir"][0] = 10**6
     with pytest.raises(InvalidProblemError, match="damaged"):
         load_plant(path)
+
+
+def test_a_variable_of_version_73_that_cannot_be_decoded(tmp_path):
+    with h5py.File(path := save(tmp_path, {"G": ss(0.5)}), "r+") as file:
+        tagged(file.create_dataset("log", data=[[1.0]]), "unheard of")
+    with pytest.warns(UserWarning, match="log .* is left out"):
+        assert load_plant(path).dt == 0.5
+
+
+def test_objects_may_refer_to_each_other_through_ordinary_properties(saved):
+    G, owner = ss(), MatlabOpaque({}, "Rig")
+    G.properties["UserData"], owner.properties["parts"] = owner, holding(G, owner)
+    assert load_plant(saved(G=G)).nstates == 2
+
+
+def table_of_objects(dynamic_properties):
+    """Object k, counted from 1, has the objects in ``dynamic_properties[k - 1]`` as its dynamic properties."""
+    objects = [word for k in range(len(dynamic_properties) + 1) for word in (0, 0, 0, 0, 0, k)]
+    records = [0, 0]
+    for listed in dynamic_properties:
+        records += [len(listed), *listed] + [0] * (1 - len(listed) % 2)
+    starts = 40 + 4 * np.cumsum([0, 0, 0, len(objects), 0, len(records), 0, 0])
+    return np.array([4, 0, *starts, *objects, *records], "<i4").tobytes()
+
+
+@pytest.mark.parametrize(
+    ("dynamic_properties", "message"),
+    [([[2], [1]], "contains itself.*limit of 100"), ([[k + 2, k + 2] for k in range(40)] + [[]], "10000 repeats")],
+)
+def test_dynamic_properties_that_refer_to_each_other(dynamic_properties, message):
+    with pytest.raises(InvalidProblemError, match=message):
+        references.check_objects(table_of_objects(dynamic_properties), "<", "plant.mat")
+    references.check_objects(table_of_objects([list(range(2, 20_002))] + [[]] * 20_000), "<", "plant.mat")
+
+
+def test_dynamic_properties_are_inspected_before_they_are_read(saved, monkeypatch):
+    node = MatlabOpaque({}, "Node")
+    for _ in range(40):
+        node = MatlabOpaque({f"{classes.DYNAMIC_PROPERTY_PREFIX}{k}": node for k in (1, 2)}, "Node")
+    G = ss()
+    G.properties["UserData"] = node
+    path = saved(G=G)
+    monkeypatch.setattr(matio, "load_from_mat", lambda *_, **__: pytest.fail("the file was read"))
+    with pytest.raises(InvalidProblemError, match="above the limit of"):
+        load_plant(path)
+
+
+def test_deep_cells_in_a_property(saved):
+    G, inner = ss(), NONE
+    for _ in range(110):
+        inner = holding(inner)
+    G.properties["UserData"] = inner
+    with pytest.raises(InvalidProblemError, match="limit of 100 levels"):
+        load_plant(saved(G=G))

@@ -15,15 +15,6 @@ LAG = {"A": -1.0, "B": 1.0, "C": 1.0}
 E = np.array([[2.0, 1], [0, 5]])
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(variables):
-        scipy.io.savemat(tmp_path / "plant.mat", variables)
-        return tmp_path / "plant.mat"
-
-    return save
-
-
 def assert_is_the_model(G, E=None):
     A, B, C, D = MODEL.values()
     np.testing.assert_allclose(G(2j), C @ np.linalg.solve(2j * (np.eye(2) if E is None else E) - A, B) + D, atol=1e-14)
@@ -69,8 +60,8 @@ def test_several_models(saved):
         load_plant(path)
     assert_is_the_model(load_plant(path, name="rig.G"))
     path = saved(LAG | {"sys": octave_ss(tsam=0.1)})
-    with pytest.warns(UserWarning, match="not the object sys"):
-        assert load_plant(path).nstates == 1
+    with pytest.warns(UserWarning, match="read from sys, and not from the variables"):
+        assert load_plant(path).nstates == 2
     assert (load_plant(path, name="").nstates, load_plant(path, name="sys").nstates) == (1, 2)
 
 

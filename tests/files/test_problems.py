@@ -122,7 +122,8 @@ def test_a_nested_struct_takes_each_setting_from_the_nearest_level(tmp_path):
         assert (problem.dt, problem.pattern.sum()) == (0.2, 3)
     with pytest.raises(InvalidProblemError, match=r"no struct 'rig\.G'.*rig\.plant"):
         load_problem(path, struct="rig.G")
-    assert_is_the_plant(load_problem(mat(tmp_path, {"sys": PLANT, "old": {"sys": PLANT | {"A": np.eye(3)}}})))
+    with pytest.warns(UserWarning, match=r"read from sys, and not from old\.sys"):
+        assert_is_the_plant(load_problem(mat(tmp_path, {"sys": PLANT, "old": {"sys": PLANT | {"A": np.eye(3)}}})))
 
 
 @pytest.mark.parametrize("name", ["dt", "ts", "DT"])
@@ -253,6 +254,37 @@ def test_sizes_are_refused_before_they_are_allocated(tmp_path):
     for path in (tmp_path / "plant.npz", mat(tmp_path, PLANT | {"A": scipy.sparse.eye_array(10**5)})):
         with pytest.raises(InvalidProblemError, match="above the limit"):
             load_problem(path)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"A": scipy.sparse.eye_array(20_000)},
+        {"B1": scipy.sparse.csc_array((3, 4_000_000))},
+        {"Ts": 1, "delays": 50_000},
+        {"Ts": 1, "delays": [[0, 1e300], [np.inf, 0]]},
+    ],
+)
+def test_a_huge_order_or_delay_is_refused(tmp_path, change, monkeypatch):
+    path = mat(tmp_path, PLANT | change, do_compression=True)
+    monkeypatch.setattr(scipy.sparse.csc_matrix, "toarray", lambda *_: pytest.fail("it was filled in"))
+    with pytest.raises(InvalidProblemError, match="above the limit of 4 GB"):
+        load_problem(path)
+
+
+def test_a_delay_counts_against_the_given_limit(written):
+    path = written(PLANT | {"Ts": 1, "delays": 500})
+    with pytest.raises(InvalidProblemError, match=r"1000 steps of delay.*limit of 0\.01 GB"):
+        load_problem(path, memory_limit=1e7)
+    assert (load_problem(path).delays == 500).all()
+
+
+def test_an_array_in_npz_that_cannot_be_decoded(tmp_path):
+    np.savez(path := tmp_path / "plant.npz", **PLANT)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("log.npy", b"no array")
+    with pytest.warns(UserWarning, match="log .* is left out"):
+        assert_is_the_plant(load_problem(path))
 
 
 class Tripwire:

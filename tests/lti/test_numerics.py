@@ -3,15 +3,15 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 
-from normopt.lti.central import Unconstrained
-from normopt.lti.modes import exact_modes, hidden_modes
-from normopt.lti.norms import h2_norm, hinf_norm
+from normopt.lti.analysis.modes import exact_modes, hidden_modes
+from normopt.lti.analysis.norms import h2_norm, hinf_norm
+from normopt.lti.models.polynomials import from_polynomials
+from normopt.lti.models.realization import minimal
+from normopt.lti.models.truncation import balanced
+from normopt.lti.optimal.central import Unconstrained
+from normopt.lti.optimal.riccati import boundary_zeros, optimal_gain
 from normopt.lti.plant import Plant
-from normopt.lti.polynomials import from_polynomials
-from normopt.lti.realization import minimal
-from normopt.lti.riccati import boundary_zeros, optimal_gain
 from normopt.lti.system import System
-from normopt.lti.truncation import balanced
 from tests.support import POINTS, arrays, at, both_domains, random_stable, s, seeds, slycot_norm
 
 

@@ -48,7 +48,9 @@ def test_the_order_of_the_kronecker_product(dcf):
 def test_the_signs_of_the_affine_closed_loop(dcf):
     Q = np.arange(6.0).reshape(2, 3)
     M, N, Mt, Nt, X, Y = values(dcf, "M N Mt Nt X Y")
-    actual = at(normopt.Problem.closed_loop(PAPER_G).P.lft(dcf.controller(Q), 2, 3), X0)
+    # The loop is closed on the responses. In state space its condition number of 6e7 would cost too many digits.
+    P, K = at(normopt.Problem.closed_loop(PAPER_G).P, X0), at(dcf.controller(Q), X0)
+    actual = P[:5, :5] + P[:5, 5:] @ K @ np.linalg.solve(np.eye(3) - P[5:, 5:] @ K, P[5:, :5])
     central = np.block([[np.eye(3) - N @ X, -N @ Y], [M @ X, M @ Y]])
     printed, corrected = (central + np.vstack([k * N, M]) @ Q @ np.hstack([Mt, k * Nt]) for k in (1, -1))
     assert abs(corrected - actual).max() < 1e-9 < 1e-2 < abs(printed - actual).max()

@@ -197,3 +197,16 @@ def test_delays_are_shown():
     boxes = plot.stations(normopt.synthesize(problem.with_delays([[0, 2], [1, 0]]), "h2")).axes[0].texts
     assert "2 late: y[1]" in boxes[0].get_text()
     assert "1 late: y[0]" in boxes[1].get_text()
+
+
+def test_responses_are_paired_by_name():
+    P = ct.ss(-1, [[1, 1]], [[1], [0], [1]], [[0, 0], [0, 1], [1, 0]], outputs=["error", "effort", "sensor"])
+    problems = [Problem(each, 1, 1) for each in (P, P[["effort", "error", "sensor"], :])]
+    figure = plot.step(normopt.assess(problems, -2, "hinf"), [0, 1, 2])
+    expected = ct.step_response(P.lft(ct.ss([], [], [], -2), 1, 1), [0, 1, 2]).outputs[:, 0]
+    for ax, values in zip(figure.axes, expected, strict=True):
+        np.testing.assert_allclose([curve.get_ydata() for curve in ax.lines[:2]], [values, values], atol=1e-9)
+
+    renamed = Problem(ct.ss(P, outputs=["effort", "wear", "sensor"]), 1, 1)
+    with pytest.raises(InvalidProblemError, match="effort in different places"):
+        plot.step([normopt.assess(each, -2, "hinf") for each in (problems[0], renamed)])

@@ -12,7 +12,7 @@ from normopt.solvers.samples import scatter
 from tests.support import random_samples, seeds
 
 
-@seeds(3)
+@seeds(12)
 @pytest.mark.parametrize("direct", [True, False], ids=["Schur complement", "conjugate gradients"])
 def test_all_cones_together_agree_with_cvxpy(seed, direct, monkeypatch):
     monkeypatch.setattr(newton, "DIRECT", 1000 * direct)

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import shortest_path
 
 import normopt
 from normopt import InvalidProblemError, NotQuadraticallyInvariantError, Problem
+from normopt.sparsity.delays import nearest_invariant
 from problems.plants import chain, hops, line
 from tests.support import s, seeds, z
 
@@ -89,3 +90,11 @@ def test_continuous_plants_are_told_to_sample():
 def test_long_delays_are_refused_for_memory(design, steps):
     with pytest.raises(InvalidProblemError, match=r"Delays of up to.*memory_limit"):
         design(Problem.disturbance_attenuation(line(2)[0], delays=steps), "h2")
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 33])
+def test_the_nearest_delays_follow_a_chain_to_its_end(count):
+    distance = np.subtract.outer(np.arange(count), np.arange(count))
+    local_links = np.where(distance == 0, 0, np.inf)
+    nearest = nearest_invariant(np.where(distance == 1, 1, np.inf), local_links)
+    assert np.array_equal(nearest, np.where(distance >= 0, distance, np.inf))

@@ -10,7 +10,7 @@ import normopt
 from normopt import H2, L1, GainMask, Hinf, Laguerre, Problem, synthesize
 from normopt.lti.system import System
 from normopt.solvers import generic
-from normopt.specs.opinion import hinf_opinion
+from normopt.specs.cross_check import hinf_opinion
 from problems.plants import chain
 from tests.support import assert_admissible, both_domains, five, s, slycot_norm, z
 

@@ -1,3 +1,7 @@
+import collections
+import dataclasses
+import functools
+import math
 import shutil
 import sqlite3
 import subprocess
@@ -11,7 +15,7 @@ import pytest
 
 import normopt
 from normopt import FIR, H2, GainMask, Hinf, InvalidProblemError, Laguerre, Ritz, SteadyState, StepEnvelope
-from normopt.sweeps.grid import key
+from normopt.sweeps.keys import keys
 from tests.support import assert_sound, scalar_design, scalar_optimum
 
 ROOT = Path(__file__).parents[2]
@@ -30,6 +34,19 @@ SAVED_GRID = [
     {"case": 2, "extra": [2 * H2("y") + Hinf(), Hinf() <= 3, GainMask((0, 1), 2), StepEnvelope([1], 0), SteadyState()]},
     {"case": 3, "extra": [normopt.Problem(ct.ss(-1, [[1, 1]], [[1], [1]], 0), 1, 1), scalar_design]},
 ]
+RESONANCE = normopt.Problem.disturbance_attenuation(ct.tf(1, [1, 0.2, 1]))
+AT_THE_ENDS = StepEnvelope([0, 20], -0.8, 0.8, "y", "d")
+ALWAYS = StepEnvelope.peak([0, 20], 0.8, "y", "d")
+# The grid of two saved checkpoints, of formats 1 and 2. Each lacks its last point.
+ENVELOPES = {"rules": [[AT_THE_ENDS], [ALWAYS], []], "G": [ct.tf(1, [1, 0.2, 1], name="mass")]}
+
+
+def under(rules, G=None):
+    return normopt.synthesize(RESONANCE, "h2", constraints=rules)
+
+
+def key(point):
+    return keys(point).full_key
 
 
 def fails_with(case, extra=None):
@@ -103,7 +120,8 @@ def test_keys_tell_values_apart():
 @pytest.mark.parametrize(
     ("statement", "message"),
     [
-        ("PRAGMA user_version = 2", "Upgrade normopt"),
+        ("PRAGMA user_version = 3", "Upgrade normopt"),
+        ("UPDATE points SET design = NULL, error = printf('%.50000c', '[')", "limit of 100 levels"),
         ("PRAGMA application_id = 5", "another program's"),
         ("UPDATE points SET design = x'504b00'", "Point 0 of run.db is truncated"),
         ("UPDATE points SET design = NULL, error = '{'", "Point 0 of run.db is damaged"),
@@ -131,3 +149,92 @@ def test_the_checkpoint_of_format_1_opens(tmp_path):
     assert_sound(table[0].design, "h2")
     assert table[0].design.norm == pytest.approx(scalar_optimum(1))
     assert [type(error) for error in table.errors[1:]] == [type(error) for error in ERRORS[:3]]
+
+
+def scaled(gain):
+    @functools.wraps(scalar_design)
+    def wrapper(pole):
+        return scalar_design(gain * pole)
+
+    return wrapper
+
+
+def partly(weight):
+    return functools.update_wrapper(functools.partial(scalar_design, weight=weight), scalar_design)
+
+
+def in_module(module):
+    namespace = {"__name__": module}
+    exec("def plant(): pass", namespace)
+    return namespace["plant"]
+
+
+def case_from(module):
+    kind = dataclasses.make_dataclass("Case", ["mass"])
+    kind.__module__ = module
+    return kind(1.0)
+
+
+class Tighter(SteadyState):
+    pass
+
+
+def lookalikes():
+    """Pairs of different values that hold the same numbers."""
+    times, two = [0, 1, 2, 3], (-np.eye(2), np.eye(2), np.eye(2), 0)
+    tracking = normopt.Problem.mixed_sensitivity(ct.tf(1, [1, 1]), w1=1)
+    return [
+        (AT_THE_ENDS, ALWAYS),
+        ({"rules": [AT_THE_ENDS]}, {"rules": [ALWAYS]}),
+        (StepEnvelope.overshoot(times, 0.5), StepEnvelope(times, upper=1.5)),
+        (StepEnvelope.settling(times, 1.2), StepEnvelope.settling(times, 1.8)),
+        (SteadyState(), Tighter()),
+        (ct.ss(*two, inputs=["a", "b"]), ct.ss(*two, inputs=["b", "a"])),
+        (ct.tf(1, [1, 1], outputs="level"), ct.tf(1, [1, 1], outputs="flow")),
+        (ct.tf(1, [1, 1], name="plant"), ct.tf(1, [1, 1], name="sensor")),
+        (tracking, normopt.Problem(tracking.P, 1, 1)),
+        (in_module("tanks"), in_module("rotors")),
+        (normopt.Tunable(in_module("tanks"), k=1), normopt.Tunable(in_module("rotors"), k=1)),
+        (math.sqrt, np.emath.sqrt),
+        (scaled(1), scaled(2)),
+        (partly(1), partly(2)),
+        ({"a": 1}.get, {"a": 2}.get),
+        (case_from("tanks"), case_from("rotors")),
+        (collections.namedtuple("Gains", "kp ki")(1, 2), collections.namedtuple("Gains", "ki kp")(1, 2)),
+        (np.zeros((0, 2)), np.zeros((0, 3))),
+        (np.zeros(1, [("kp", float)]), np.zeros(1, [("ki", float)])),
+    ]
+
+
+def test_keys_tell_lookalikes_apart_and_know_each_again():
+    for pair, again in zip(lookalikes(), lookalikes(), strict=True):
+        assert key({"x": pair[0]}) != key({"x": pair[1]}), pair
+        assert [key({"x": value}) for value in pair] == [key({"x": value}) for value in again]
+
+
+def test_a_value_that_contains_itself_has_no_key():
+    loop = []
+    loop.append(loop)
+    with pytest.raises(InvalidProblemError, match="contains itself"):
+        key({"x": loop})
+
+
+def test_another_envelope_with_the_same_bounds_is_another_point(tmp_path):
+    table = normopt.sweep(lambda rule: 1 / 0, {"rule": [AT_THE_ENDS]}, checkpoint=tmp_path / "run.db")
+    assert (len(table.where(rule=AT_THE_ENDS)), len(table.where(rule=ALWAYS))) == (1, 0)
+    with pytest.raises(InvalidProblemError, match="point 0 differs"):
+        normopt.sweep(never, {"rule": [ALWAYS]}, checkpoint=tmp_path / "run.db")
+
+
+@pytest.mark.parametrize("name", ["checkpoint_v1_envelopes.db", "checkpoint_v2.db"])
+def test_a_saved_checkpoint_resumes_under_its_own_envelopes_only(name, tmp_path):
+    path = shutil.copy(ROOT / "tests/files/saved" / name, tmp_path)
+    for rules in ([[ALWAYS], [ALWAYS], []], [[AT_THE_ENDS], [AT_THE_ENDS], []]):
+        with pytest.raises(InvalidProblemError, match="another grid"):
+            normopt.sweep(never, ENVELOPES | {"rules": rules}, checkpoint=path)
+    table = normopt.sweep(lambda rules, G: never() if rules else under(rules), ENVELOPES, checkpoint=path)
+    peaks = [ct.step_response(row.design.closed_loop[0, 0], 20).outputs.max() for row in table]
+    assert peaks[1] < 0.81 < peaks[0]
+    assert normopt.sweep(never, ENVELOPES, checkpoint=path)["norm"].tolist() == table["norm"].tolist()
+    with pytest.raises(InvalidProblemError, match="another grid"):
+        normopt.sweep(never, ENVELOPES | {"G": [ct.tf(1, [1, 0.2, 1], name="spring")]}, checkpoint=path)

@@ -7,6 +7,7 @@ import pytest
 
 import normopt
 from normopt import H2, L1, Hinf, Problem, SteadyState, StepEnvelope, synthesize
+from normopt.problem import link_delays
 from problems.plants import chain, hops, line, random_network
 from tests.support import assert_late_enough, assert_sound, both_norms, seeds, slycot_norm, z
 
@@ -163,7 +164,7 @@ def test_the_stations_are_the_controller(G, pattern, delays, stations):
     assert_sound(design, "h2")
     assert design.status == "optimal"
     assert len(design.stations) == stations
-    sites = len(np.unique(design.problem.waits[design.problem.pattern.any(axis=1)], axis=0))
+    sites = len(np.unique(link_delays(design.problem)[design.problem.pattern.any(axis=1)], axis=0))
     assert ("stay one station" in design.message) == (stations < sites)
     assert stations == sites or abs(design.controller.poles()).max() > 1
     y = np.random.default_rng(0).standard_normal((G.noutputs, 12))
@@ -184,7 +185,7 @@ def test_reduce_keeps_the_delays(G):
 
 def test_the_check_sees_an_early_link():
     design = synthesize(late_line(), "h2").measured
-    check = type(design.check)(late_line(extra=1), design.check.goal)
+    check = design.check.of(late_line(extra=1), design.check.goal)
     assert design.check.passed(design)
     assert check.passed(check.measured(design.filters)) is None
     with pytest.raises(AssertionError):

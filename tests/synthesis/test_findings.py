@@ -6,7 +6,7 @@ from normopt import SolverError
 from normopt.bounds.bound import Bound
 from normopt.budget import Budget, OutOfTime
 from normopt.controller.check import Check
-from normopt.specs.goal import Norm
+from normopt.specs.specification import Specification
 from normopt.synthesis.findings import Solution, Solved, keep_best
 
 
@@ -19,7 +19,7 @@ def interrupted(findings):
     raise OutOfTime
 
 
-CHECK = Check(None, Norm("h2"))
+CHECK = Check.of(None, Specification.of_norm("h2", (1, 1)))
 FINDINGS = [Bound(1.0, "one"), Solved(3, 2.5), solution(2.0, standby=True), solution(2.1), Bound(1.5, "another")]
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from normopt import Problem, synthesize
-from normopt.synthesis.regularize import Ladder
+from normopt.synthesis.regularize import Regularizations
 from problems.plants import chain
 from tests.support import assert_sound, both_domains, both_norms, random_stable, s, seeds, slycot_norm
 
@@ -62,9 +62,11 @@ def test_the_design_is_judged_by_the_tolerance_it_aimed_at():
 
 @pytest.mark.parametrize("failing", [(1e-1,), (1e-3, 1e-4), (1e-3, 1e-4, 1e-5)])
 def test_a_failed_step_is_passed_over_and_reported(monkeypatch, failing):
-    trial = Ladder.trial
+    trial = Regularizations.trial
     monkeypatch.setattr(
-        Ladder, "trial", lambda self, size: None if np.isclose(size, failing, atol=0).any() else trial(self, size)
+        Regularizations,
+        "trial",
+        lambda self, size: None if np.isclose(size, failing, atol=0).any() else trial(self, size),
     )
     design = synthesize(Problem.disturbance_attenuation(1 / (s - 1) / (s + 2), noise=0), "h2")
     assert f"steps at {', '.join(f'{size:g}' for size in failing)} failed" in design.message

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 
 import normopt
 from normopt import Problem, synthesize
-from normopt.lti.scaling import balance_plant
+from normopt.lti.models.scaling import balance_plant
 from problems.benchmarks.judge import confirmed
 from problems.plants import cascade
 from tests.support import assert_sound, both_norms, s, seeds

@@ -64,7 +64,7 @@ def test_the_gains_are_the_controller(terms, pattern, period):
     assert_admissible(design.problem.G, design.controller, pattern)
     # Slycot stops short on a peak as flat as a tuned one, so a scan helps it.
     loop = design.problem.P.lft(design.controller, 2, 2)
-    scanned = ct.singular_values_response(loop, np.geomspace(1e-3, 15, 3000)).magnitude.max()
+    scanned = ct.singular_values_response(loop, np.geomspace(1e-8, 15, 6000)).magnitude.max()
     assert design.norm == pytest.approx(max(slycot_norm(loop, "hinf"), scanned), rel=1e-5)
     assert design.parameters["tf"].max() < 2e4  # the slowest pole is at 0.01
     kp, ki, kd, tf = (design.parameters[name] for name in ("kp", "ki", "kd", "tf"))

@@ -7,6 +7,10 @@ import pytest
 
 import normopt
 from normopt import H2, L1, GainMask, Hinf, Problem, SteadyState, StepEnvelope, synthesize, tune
+from normopt.budget import Budget
+from normopt.controller.check import Check
+from normopt.tuning.searches.starts import random_starts, stabilizing
+from normopt.tuning.task import Task
 from problems.plants import line
 from tests.support import (
     assert_admissible,
@@ -167,6 +171,17 @@ def test_decay_and_max_speed(pattern):
     assert margin(design.closed_loop) > 1.5
     assert abs(design.controller.poles()).max() <= 6
     assert margin(design.reduce(tol=0.2).closed_loop) > 1.5
+
+
+@seeds(4)
+def test_a_random_start_reaches_the_decay_without_passing_max_speed(seed):
+    problem = two_nodes(False)
+    task = Task.of(Check.of_norm(problem, "h2").with_max_speed(6).with_decay(1.5), 1e-2, Budget())
+    controller, _ = stabilizing(task, next(random_starts(seed))(task), (seed,))
+    K = task.checked(controller).controller
+    K = ct.ss(K.A, K.B, K.C, K.D)
+    assert margin(problem.P.lft(K)) > 1.5
+    assert abs(K.poles()).max() <= 6
 
 
 @seeds(2)

@@ -13,6 +13,7 @@ import numpy as np
 from normopt.basis.circle import Circle
 from normopt.basis.functions import Expansion, functions_of, sample
 from normopt.basis.grid import quadrature
+from normopt.bounds.point import Point
 from normopt.budget import Budget
 from normopt.errors import InvalidProblemError
 from normopt.lti.arrays import Array, or_one
@@ -44,21 +45,20 @@ class Affine:
     budget: Budget
     origin: Array
     directions: Array | None  # None leaves the plain coefficients, and any equations, to the solver
-    general: bool  # whether Q can take every admissible pair of values at zero and infinite frequency
     _expansions: dict[Channel, tuple[Array, Array]] = field(default_factory=dict)
 
     @staticmethod
     def plain(matching: ModelMatching, gain: float, poles: Array, budget: Budget) -> Affine:
-        equations, mask = matching.equations, matching.mask
-        count = (len(poles) + 1) * int(mask.sum())
-        general = bool(count > (mask.sum() if equations is None else equations.width))
-        return Affine(matching.loop, matching.poles, gain, mask, poles, budget, np.zeros(count), None, general)
+        """Take the plain coefficients as the unknowns, and leave any equations to the solver."""
+        count = (len(poles) + 1) * int(matching.mask.sum())
+        return Affine(matching.loop, matching.poles, gain, matching.mask, poles, budget, np.zeros(count), None)
 
     @staticmethod
     def of(matching: ModelMatching, gain: float, poles: Array, budget: Budget) -> Affine:
-        """With the plain coefficients as unknowns, or what the equations leave of them."""
-        equations, mask = matching.equations, matching.mask
-        count, origin = (len(poles) + 1) * int(mask.sum()), matching.start(len(poles) + 1)[:, mask].ravel()
+        """Take as unknowns the directions that the equations leave open, or the plain coefficients without any."""
+        equations = matching.equations
+        origin = matching.start(len(poles) + 1)[:, matching.mask].ravel()
+        count = len(origin)
         budget.reserve(200.0 * count**2, f"A cvxpy model of {count} unknowns")
         directions = np.eye(count) if equations is None else equations.reduced(np.eye(count)).T
         if not directions.size:
@@ -66,13 +66,14 @@ class Affine:
         return replace(Affine.plain(matching, gain, poles, budget), origin=origin, directions=directions)
 
     def whitened(self) -> Affine:
-        """With unknowns that start at the least-squares optimum, and each move the loop by its own size."""
+        """Change to unknowns that are zero at the least-squares optimum, and each move the loop by about its size."""
         assert self.directions is not None
         frequencies, weights = self.circle.grid(self.poles, self.loop_poles)
         samples = Samples(*self.loop.responses(frequencies), weights)
         squares = LeastSquares(samples, sample(self.poles, frequencies, self.discrete), self.mask, self.budget)
         E = samples.closed_loop(combine(squares.functions, scatter(self.origin, self.mask)))
-        upper, gradient = np.triu(squares.hessian()), squares.gradient(E)[:, self.mask].ravel()
+        upper = np.triu(squares.hessian())
+        gradient = squares.gradient(E)[:, self.mask].ravel()
         upper = self.directions.T @ (upper + np.triu(upper, 1).T) @ self.directions
         scale = 1 / np.sqrt(or_one(upper.diagonal()))
         values, vectors = np.linalg.eigh(upper * np.outer(scale, scale), UPLO="U")
@@ -80,9 +81,10 @@ class Affine:
         if not keep.any():
             return self
         directions = self.directions @ (scale[:, None] * vectors[:, keep] / np.sqrt(values[keep]))
-        before, pull = samples.inner(E, E), directions.T @ gradient
-        size = np.sqrt(max(before - pull @ pull, 1e-6 * before)) or 1.0
-        return replace(self, origin=self.origin - directions @ pull, directions=size * directions, _expansions={})
+        energy = samples.inner(E, E)
+        slope = directions.T @ gradient
+        size = np.sqrt(max(energy - slope @ slope, 1e-6 * energy)) or 1.0
+        return replace(self, origin=self.origin - directions @ slope, directions=size * directions, _expansions={})
 
     @property
     def discrete(self) -> bool:
@@ -114,6 +116,10 @@ class Affine:
         rows, columns = list(channel.rows), list(channel.columns)
         W = self.gain * channel.weighted(System.static(np.eye(len(rows)), self.discrete)).response(frequencies)
         return Samples(W @ T1[:, rows][:, :, columns], W @ T2[:, rows], T3[:, :, columns], weights)
+
+    def point(self, channel: Channel, frequency: float) -> Point:
+        """The channel at one frequency, with the size of its rounding errors."""
+        return Point.of(self.loop, frequency, channel, self.gain)
 
     def response(self, channel: Channel, frequencies: Array, y: Array) -> Array:
         return self.samples(channel, frequencies).closed_loop(self.Q(y).response(frequencies))
@@ -162,9 +168,10 @@ class Affine:
             noise = _NO_EFFECT * abs(table).sum(axis=1) * abs(coefficients[..., 1:]).max()
             values[..., 1:] *= abs(values[..., 1:]) > noise[:, None, None, None]
             return values
-        each = [replace(probe, signal=column[:, None]).read(functions)[:, :, 0] for column in probe.signal.T]
-        return np.stack([np.tensordot(part, coefficients[:, :, j], axes=1) for j, part in enumerate(each)], axis=2)
+        tables = [replace(probe, signal=column[:, None]).read(functions)[:, :, 0] for column in probe.signal.T]
+        return np.stack([np.tensordot(table, coefficients[:, :, j], axes=1) for j, table in enumerate(tables)], axis=2)
 
 
 def evaluated(affine: Array, y: Array) -> Array:
+    """Return the value of an affine array at the unknowns y."""
     return affine[..., 0] + affine[..., 1:] @ y

@@ -1,95 +1,88 @@
-"""Solving a specification in one basis through cvxpy: solve, state what the solution broke, and solve again."""
+"""The exchange method for a specification in one basis: solve, state what the solution broke, and solve again.
+
+A constraint enters the model only once a solution breaks it, and so does a frequency or a time between those of a grid.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
-import cvxpy as cp
-import numpy as np
-
-from normopt.bounds.multipliers import Duals, EnvelopeDual
+from normopt.bounds.duals import Duals
 from normopt.errors import SolverError
 from normopt.lti.arrays import Array
-from normopt.solvers import generic
-from normopt.specs.specification import Specification
-from normopt.synthesis.conic.affine import Affine, evaluated
-from normopt.synthesis.conic.constraints import Envelope, Modeler, Sum, dictated, peaks, stated
-from normopt.synthesis.conic.rules import GIVE, MOST_EXCHANGES, TETHER, Conflict, Memory, unsettled
+from normopt.synthesis.conic.affine import Affine
+from normopt.synthesis.conic.rules import ConvexRule, Memory
 
-# After this many rounds, cuts in single directions give way to matrix inequalities.
-_DIRECTED_EXCHANGES = 25
-# Idle cuts are dropped only in the first rounds; later on they tend to be needed again.
-_PRUNED_EXCHANGES = 5
+_MOST_EXCHANGES = 40
+# Constraints that can only just be met are loosened by this share of the tolerance.
+_LOOSENING = 0.6
+# A constraint takes part in a conflict if its multiplier is above this. The multipliers add up to about one.
+_LEAST_PRICE = 1e-4
 
 
-class Exchange:
-    def __init__(self, spec: Specification, affine: Affine, memory: Memory, solver: str) -> None:
-        modeler = Modeler(affine, spec.tol, memory, directed=all(term.norm == "h2" for term in spec.objective))
-        self.affine, self.memory, self.solver, self.tol, self.y = affine, memory, solver, spec.tol, modeler.y
-        self.objective = modeler.objective(spec.objective)
-        self.rules = {rule: modeler.constraint(rule) for rule in spec.constraints}
-        self.equations = dictated([self.objective, *self.rules.values()], spec.label, affine.general)
+@dataclass(frozen=True)
+class Conflict:
+    """Every Q in the basis breaks one of the named constraints by at least the share `violation`."""
 
-    @property
-    def active(self) -> list[Sum | Envelope]:
-        return [group for rule, group in self.rules.items() if rule in self.memory.active]
+    names: list[str]
+    violation: float
+
+    @staticmethod
+    def of(prices: Mapping[ConvexRule, float], with_equations: Iterable[ConvexRule], violation: float) -> Conflict:
+        """Name the constraints that have a multiplier at the least violation, and those that bring equations."""
+        names = [rule.name for rule, price in prices.items() if price > _LEAST_PRICE]
+        names += [rule.name for rule in with_equations]
+        return Conflict(list(dict.fromkeys(names)), violation)
+
+
+class Model(ABC):
+    """A specification as one solver sees it. A `loosening` is the share by which every constraint is relaxed."""
+
+    def __init__(self, affine: Affine, memory: Memory, tol: float) -> None:
+        self.affine = affine
+        self.memory = memory
+        self.tol = tol
 
     def solve(self) -> Array | Conflict:
-        """The optimal unknowns, or why there are none."""
-        give = 0.0
-        for count in range(MOST_EXCHANGES):
+        """Return the optimal unknowns, or the conflict that leaves none."""
+        loosening = 0.0
+        for exchange in range(_MOST_EXCHANGES):
             try:
-                self._minimize(self.objective.total / self.objective.unit, self.objective.constraints(), give)
+                y = self.minimize(loosening)
             except SolverError:
-                conflict = self._least_violation()
-                if conflict.violation > 0.9 * GIVE * self.tol:
+                # A solver's word on infeasibility is not enough, so the violation is measured.
+                conflict = self.least_violation()
+                if conflict.violation > 0.9 * _LOOSENING * self.tol:
                     return conflict
-                if give:
+                if loosening:
                     raise
-                give = GIVE * self.tol
+                loosening = _LOOSENING * self.tol
                 continue
-            y = self.equations.enforced(self.y.value)
-            for part in peaks(self.active):
-                part.directed &= count < _DIRECTED_EXCHANGES
-                if part.directed and count < _PRUNED_EXCHANGES:
-                    part.prune()
-            broken = {rule for rule, group in self.rules.items() if group.broken(y, give)}
-            self.memory.active |= broken
-            if not self.objective.broken(y) and not broken:
+            if not self.tighten(y, loosening, exchange):
+                self.memory.Q = self.affine.Q(y)
                 return y
-        raise unsettled()
-
-    def value(self, y: Array) -> float:
-        return self.objective.value(y)
-
-    def duals(self, y: Array) -> Duals:
-        """The multipliers of the last solution."""
-        caps = [
-            (group.rule.level, [part.dual() for part in group.parts])
-            for group in self.active
-            if isinstance(group, Sum) and group.rule
-        ]
-        envelopes = [
-            EnvelopeDual(group.rule, group.dual(), evaluated(group.values, y))
-            for group in self.active
-            if isinstance(group, Envelope) and not group.rule.steady
-        ]
-        return Duals([part.dual() for part in self.objective.parts], self.objective.unit, caps, envelopes)
-
-    def _minimize(self, cost: Any, own: list[Any], give: Any) -> None:
-        constraints = own + [constraint for group in self.active for constraint in group.constraints(give)]
-        objective = cp.Minimize(cost + TETHER * self.tol * cp.norm(self.y))
-        generic.run(
-            cp.Problem(objective, constraints + stated(self.equations, self.y)), self.solver, self.affine.budget
+        raise SolverError(
+            f"The peaks between grid points did not settle in {_MOST_EXCHANGES} solves. Try a larger tol."
         )
 
-    def _least_violation(self) -> Conflict:
-        """A solver's word on infeasibility is not enough, so loosen all constraints until they can be met."""
-        give = cp.Variable(nonneg=True)
-        self._minimize(give, [], give)
-        prices = {
-            rule: sum(float(np.sum(constraint.dual_value)) for constraint in group.stated)
-            for rule, group in self.rules.items()
-        }
-        pulling = [rule for rule, group in self.rules.items() if group.equations().any()]
-        return Conflict.of(prices, pulling, float(give.value))
+    @abstractmethod
+    def minimize(self, loosening: float) -> Array:
+        """Minimize the objective under what is stated so far. Raise `SolverError` if that gives no solution."""
+
+    @abstractmethod
+    def least_violation(self) -> Conflict:
+        """Loosen the stated constraints until they can be met."""
+
+    @abstractmethod
+    def tighten(self, y: Array, loosening: float, exchange: int) -> bool:
+        """State whatever y breaks, and say whether it breaks anything. `exchange` counts the solves before this one."""
+
+    @abstractmethod
+    def value(self, y: Array) -> float:
+        """Return the objective at y, in the user's units."""
+
+    @abstractmethod
+    def duals(self, y: Array) -> Duals:
+        """Return the multipliers of the last solution, which is y."""

@@ -1,52 +1,37 @@
-"""What the built-in and the cvxpy model of a specification have in common."""
+"""What the built-in and the cvxpy model have in common: the points at which they state a norm or a response."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from normopt.basis.functions import Expansion, functions_of
 from normopt.basis.poles import spread
-from normopt.errors import InfeasibleError, SolverError, listed
-from normopt.lti.arrays import Array, largest_gains, used_rows
-from normopt.lti.norms import between, local_peaks
-from normopt.lti.simulation import step
-from normopt.solvers.equations import Equations
-from normopt.specs.specification import Cap, Limits, Term, is_expression
+from normopt.lti.arrays import Array, largest_gains
+from normopt.specs.constraints.norm_bound import NormBound
+from normopt.specs.constraints.response_bound import ResponseBound
+from normopt.specs.constraints.rule import is_expression
+from normopt.specs.terms.term import Term
 from normopt.synthesis.conic.affine import Affine, evaluated
+from normopt.synthesis.peak_scan import PeakScan
 
-# Shares of the tolerance: a norm is held this far below its bound, which leaves room to shorten the controller...
+# These four are shares of the tolerance.
+# A norm is held this far below its bound, which leaves room to shorten the controller.
 BACK_OFF = 0.5
-# ...and may rise by this much between the frequencies at which it is bounded.
-UNSEEN = 0.2
-# The price of moving the rest of the loop, which no specification may be holding...
-TETHER = 1e-3
-# ...and how far constraints that can only just be met are loosened.
-GIVE = 0.6
-MOST_EXCHANGES = 40
-# A response may pass its limit by this share of the tolerance between the times at which it is bounded.
-UNSEEN_IN_TIME = 0.08
-# A held limit starts with every so many points of its scan.
+# A norm may rise by this much between the frequencies at which it is bounded.
+PEAK_EXCESS = 0.2
+# A response may pass its limit by this much between the times at which it is bounded.
+TIME_EXCESS = 0.08
+# The price of moving the whole loop, which keeps in place the parts that the specification does not speak of.
+REGULARIZATION = 1e-3
+
+# A bound that holds at all times is first stated at every so many points of its scan.
 _THINNED = 4
-# Equations whose rows are this weak, or whose residual is this small, are rounding errors.
-_ROUNDING = 1e-9
 
-
-@dataclass(frozen=True)
-class Conflict:
-    """Every Q in the basis breaks one of the named constraints by at least the share `violation`."""
-
-    names: list[str]
-    violation: float
-
-    @staticmethod
-    def of(prices: dict[Cap | Limits, float], dictated: Iterable[Cap | Limits], violation: float) -> Conflict:
-        """From the multipliers of the least violation, and the rules that are equations."""
-        names = [rule.name for rule, price in prices.items() if price > 1e-4] + [rule.name for rule in dictated]
-        return Conflict(list(dict.fromkeys(names)), violation)
+ConvexRule: TypeAlias = NormBound | ResponseBound
 
 
 class Cut(NamedTuple):
@@ -58,121 +43,87 @@ class Cut(NamedTuple):
 
 @dataclass
 class Memory:
-    """What one basis passes on to the next: the constraints that matter, and where."""
+    """What one basis passes on to the next: the constraints that matter and where, and the solution."""
 
-    active: set[Cap | Limits] = field(default_factory=set)
+    active: set[ConvexRule] = field(default_factory=set)
     cuts: dict[Term, list[Cut]] = field(default_factory=dict)
-    times: dict[Limits, Array] = field(default_factory=dict)
+    times: dict[ResponseBound, Array] = field(default_factory=dict)
     Q: Expansion | None = None
 
 
-def unsettled() -> SolverError:
-    return SolverError(f"The peaks between grid points did not settle in {MOST_EXCHANGES} solves. Try a larger tol.")
+def peak_grids(term: Term, affine: Affine, halvings: int) -> tuple[Array, PeakScan]:
+    """Return the frequencies at which to bound an H-infinity term, and a finer scan that finds its peaks."""
+    poles = np.concatenate([affine.loop_poles, term.channel.poles])
+    thinned = spread(poles, max(len(affine.poles), 6), affine.discrete, blur=0.1)
+    grid = np.unique(np.clip(affine.circle.grid(affine.poles, affine.poles, thinned).frequencies, *term.band))
+    frequencies = np.append(grid, affine.circle.grid(poles).frequencies)
+    return grid, PeakScan.of(partial(affine.samples, term.channel), frequencies, halvings, term.band)
 
 
-class Scan:
-    """The frequencies of an H-infinity term: a grid to bound it on, and a finer one to find its peaks."""
+class SampledResponse:
+    """A bound on a response at finitely many points: `rule` has the points, and `values` the affine response there.
 
-    def __init__(self, term: Term, affine: Affine, halvings: int) -> None:
-        self.affine, self.channel = affine, term.channel
-        poles, circle = np.concatenate([affine.loop_poles, term.channel.poles]), affine.circle
-        thinned = spread(poles, max(len(affine.poles), 6), affine.discrete, blur=0.1)
-        self.grid = np.unique(np.clip(circle.grid(affine.poles, affine.poles, thinned).frequencies, *term.band))
-        fine = np.unique(np.clip(np.concatenate([[0, np.inf], self.grid, circle.grid(poles).frequencies]), *term.band))
-        for _ in range(halvings):
-            fine = np.unique(np.concatenate([fine, between(fine)]))
-        self.fine, self.samples = fine, affine.samples(term.channel, fine)
+    If the `given` bound holds at all times, points are added wherever a solution breaks it.
+    """
 
-    def peaks(self, y: Array) -> tuple[Array, Array]:
-        """The local maxima of the gain: where, and how high."""
-        heights = largest_gains(self.samples.closed_loop(self.affine.Q(y).response(self.fine)))
-        return local_peaks(lambda at: largest_gains(self.affine.response(self.channel, at, y)), self.fine, 0.0, heights)
+    unit: float  # what a violation is relative to
 
-
-class Span:
-    """Limits with their affine `values`. A rule that is held gains points wherever a solution breaks it."""
-
-    def __init__(self, rule: Limits, affine: Affine, memory: Memory) -> None:
-        self.given, self.affine, self.memory = rule, affine, memory
+    def __init__(self, rule: ResponseBound, affine: Affine, memory: Memory) -> None:
+        self.given = rule
+        self.affine = affine
+        self.memory = memory
         if not rule.held:
-            self.rule, self.values = rule, affine.probed(rule.probe)
+            self.rule = rule
+            self.values = affine.probed(rule.probe)
             return
-        poles = affine.expansion(rule.probe.channel)[0]
-        self.times = rule.scan(poles, False)
-        self.steps = step(functions_of(poles, False), self.times)[:, :, 0]
-        self.take(np.concatenate([rule.probe.points, self.times[::_THINNED], memory.times.get(rule, [])]))
+        poles, _ = affine.expansion(rule.probe.channel)
+        self.scan = rule.scan(poles, False)
+        self._function_responses = rule.response(functions_of(poles, False), self.scan)[:, :, 0]
+        self.state_at(np.concatenate([rule.probe.points, self.scan[::_THINNED], memory.times.get(rule, [])]))
 
-    def take(self, points: Array) -> None:
+    def state_at(self, points: Array) -> None:
         self.rule = self.given.at(np.unique(points))
         self.values = self.affine.probed(self.rule.probe)
 
+    def equations(self) -> Array:
+        """Return the affine rows that a steady state makes vanish. Any other bound has none."""
+        rows = self.values.reshape(-1, self.values.shape[-1])
+        if not self.rule.steady:
+            return rows[:0]
+        rows = rows.copy()
+        rows[:, 0] -= self.rule.lower.ravel()
+        return rows / self.unit
+
     def tighten(self, y: Array, allowed: float) -> bool:
-        """Whether y passes a bound by more than is `allowed` between the points. If so, points are added there."""
+        """Say whether y passes a limit by more than is `allowed` between the points. If so, add points there."""
         if not self.given.held:
             return False
-        coefficients = evaluated(self.affine.expansion(self.given.probe.channel)[1], y)
-        times, excess = self.rule.frozen().closest(self.times, np.tensordot(self.steps, coefficients, axes=1))
-        if not len(times := times[excess > allowed]):
+        times = self._times_past_limit(y, allowed)
+        if not len(times):
             return False
-        # A parabola only estimates a summit. The next solution may move it, so its flanks come along.
-        found = replace(self.rule.probe, points=np.unique(times))
-        values, rule = evaluated(self.affine.probed(found), y), self.rule.frozen()
-        times = found.points[np.maximum(values - rule.upper[0], rule.lower[0] - values).max(axis=(1, 2)) > allowed]
-        if len(times):
-            self.memory.times[self.given] = np.append(self.memory.times.get(self.given, []), times)
-            self.take(
-                np.concatenate(
-                    [self.rule.probe.points, times, self.times[np.searchsorted(self.times, times) - [[1], [0]]].ravel()]
-                )
-            )
-        return bool(len(times))
+        self.memory.times[self.given] = np.append(self.memory.times.get(self.given, []), times)
+        # The next solution may move a summit, so its neighbours in the scan come along.
+        after = np.searchsorted(self.scan, times)
+        self.state_at(np.concatenate([self.rule.probe.points, times, self.scan[after - 1], self.scan[after]]))
+        return True
+
+    def _times_past_limit(self, y: Array, allowed: float) -> Array:
+        rule = self.rule.frozen()
+        _, coefficients = self.affine.expansion(self.given.probe.channel)
+        scanned = np.tensordot(self._function_responses, evaluated(coefficients, y), axes=1)
+        summits, estimates = rule.closest(self.scan, scanned)
+        times = np.unique(summits[estimates > allowed])
+        if not len(times):
+            return times
+        # A parabola only estimates a summit, so the response is evaluated there.
+        values = evaluated(self.affine.probed(replace(rule.probe, points=times)), y)
+        excess = np.maximum(values - rule.upper[0], rule.lower[0] - values).max(axis=(1, 2))
+        return times[excess > allowed]
 
 
-def limits_unit(rule: Limits, affine: Affine, y: Array) -> float:
-    """What a violation is relative to: the largest bound, or else the channel's gain at y."""
+def limits_unit(rule: ResponseBound, affine: Affine, y: Array) -> float:
+    """Return what a violation is relative to: the largest limit, or else the channel's gain at y."""
     if not (is_expression(rule.lower) or is_expression(rule.upper)) and rule.size():
         return rule.size()
-    at = affine.circle.grid(affine.loop_poles).frequencies
-    return float(largest_gains(affine.response(rule.probe.channel, at, y)).max()) or 1.0
-
-
-def steady_rows(rule: Limits, values: Array) -> Array:
-    """From the affine numbers of its probe, the rows that a steady state makes vanish; none for another rule."""
-    rows = values.reshape(-1, values.shape[-1])[: None if rule.steady else 0].copy()
-    if rule.steady:
-        rows[:, 0] -= rule.lower.ravel()
-    return rows
-
-
-def joint_equations(
-    dictated: Sequence[tuple[Cap | Limits | None, Array]], label: str, general: bool, known: Equations | None = None
-) -> Equations:
-    """What rules, or the objective, dictate at zero and infinite frequency, with any `known` equations.
-
-    A basis is `general` if it lets Q take any pair of values there; a contradiction then holds for every controller.
-    """
-    rows = np.vstack([own for _, own in dictated])
-    if known is not None:
-        rows = np.vstack([rows, np.column_stack([-known.values, known.padded(rows.shape[1] - 1)])])
-    rows = rows[used_rows(rows)]
-    width = np.flatnonzero(np.append(True, used_rows(rows.T[1:])))[-1]
-    U, values, Vt = np.linalg.svd(rows[:, 1 : width + 1], full_matrices=False)
-    keep = values > _ROUNDING * max(values.max(initial=0), 1e-3)
-    equations = Equations(Vt[keep], -U[:, keep].T @ rows[:, 0] / values[keep])
-    y = equations.enforced(np.zeros(rows.shape[1] - 1))
-    if unmet := [rule for rule, own in dictated if abs(evaluated(own, y)).max(initial=0) > 10 * _ROUNDING]:
-        names = [label if rule is None else rule.name for rule in unmet]
-        causes = {
-            "no admissible gain at zero frequency gives that steady state"
-            if isinstance(rule, Limits)
-            else "the H2 norm is infinite, since a direct feedthrough cannot be cancelled"
-            for rule in unmet
-        }
-        who = "No controller with this pattern" if general else "No controller in this basis"
-        raise InfeasibleError(
-            f"{who} can meet {listed(names)}: {', and '.join(sorted(causes))}. "
-            "Choose other signals, or allow more links.",
-            names,
-            proven=general,
-        )
-    return equations
+    frequencies = affine.circle.grid(affine.loop_poles).frequencies
+    return float(largest_gains(affine.response(rule.probe.channel, frequencies, y)).max()) or 1.0

@@ -8,14 +8,14 @@ import cvxpy as cp
 import numpy as np
 
 from normopt.basis.functions import functions_of
-from normopt.bounds.multipliers import NormDual
+from normopt.bounds.duals import NormDual
+from normopt.lti.analysis.simulation import pulse_blocks
 from normopt.lti.arrays import Array, adjoint
-from normopt.lti.simulation import pulse_blocks
 from normopt.solvers.generic import GainBound, cone_bytes
 from normopt.solvers.samples import Samples
-from normopt.specs.specification import Term
+from normopt.specs.terms.term import Term
 from normopt.synthesis.conic.affine import Affine, evaluated
-from normopt.synthesis.conic.rules import Cut, Scan
+from normopt.synthesis.conic.rules import Cut, peak_grids
 
 # The share of the tolerance that the unsummed tail of a pulse response may take.
 _TAIL_SHARE = 0.05
@@ -30,12 +30,15 @@ def expression(affine: Array, y: Any) -> Any:
 
 
 class TermModel:
-    """`unit` is the norm's value at y = 0, so that the solver sees numbers near one."""
+    """A norm in cvxpy. Its `unit` is its value at y = 0, so that the solver sees numbers near one."""
 
     unit: float
 
     def __init__(self, term: Term, affine: Affine, y: Any) -> None:
-        self.term, self.affine, self.y, self.level = term, affine, y, cp.Variable(nonneg=True)
+        self.term = term
+        self.affine = affine
+        self.y = y
+        self.level = cp.Variable(nonneg=True)
         self.height = self.level  # what stands for the norm in a sum
 
     def value(self, y: Array) -> float:
@@ -52,20 +55,20 @@ class TermModel:
         return self.constraints()
 
     def tighten(self, y: Array, floor: float) -> None:
-        """State more of the norm, where at y it is above `floor` unseen."""
+        """State more of the norm, wherever it is above `floor` at y."""
 
     def equations(self) -> Array:
         """Affine rows that must vanish for the norm to be finite."""
         return np.zeros((0, self.affine.unknowns + 1))
 
     def _set_unit(self) -> None:
-        self.unit = max(self.value(np.zeros(self.affine.unknowns)), 1e-6 * self._reach()) or 1.0
+        self.unit = max(self.value(np.zeros(self.affine.unknowns)), 1e-6 * self._typical_value()) or 1.0
 
-    def _reach(self) -> float:
+    def _typical_value(self) -> float:
         return self.value(np.full(self.affine.unknowns, self.affine.unknowns**-0.5))
 
 
-class Energy(TermModel):
+class H2Model(TermModel):
     """H2: one second-order cone on the triangular factor of the expansion's coefficients."""
 
     def __init__(self, term: Term, affine: Affine, y: Any) -> None:
@@ -73,7 +76,9 @@ class Energy(TermModel):
         coefficients = affine.expansion(term.channel)[1]
         rows = coefficients.reshape(len(coefficients), -1, affine.unknowns + 1)
         self.feedthrough = rows[0, :0] if affine.discrete else rows[0]
-        flat = np.roll(rows[not affine.discrete :].reshape(-1, affine.unknowns + 1), -1, axis=1)
+        counted = rows if affine.discrete else rows[1:]
+        # The offset is moved to the last column for the QR factorization, so that it does not fill the factor.
+        flat = np.roll(counted.reshape(-1, affine.unknowns + 1), -1, axis=1)
         self.factor = np.roll(np.linalg.qr(np.vstack([flat, np.zeros(flat.shape[1])]), mode="r"), 1, axis=1)
         self.factor[abs(self.factor) < 1e-12 * abs(self.factor).max()] = 0  # often it is diagonal
         self._set_unit()
@@ -92,7 +97,7 @@ class Energy(TermModel):
         return self.feedthrough / self.unit / (1 if self.affine.discrete else self.affine.circle.scale**-0.5)
 
 
-class Peak(TermModel):
+class HinfModel(TermModel):
     """H-infinity: a cone for each cut. Cuts are added where the bound is broken, and carry over to the next basis.
 
     A cut in one direction is a small second-order cone, and a few rounds of them suffice when an H2 objective keeps
@@ -101,21 +106,24 @@ class Peak(TermModel):
 
     def __init__(self, term: Term, affine: Affine, y: Any, cuts: list[Cut], directed: bool) -> None:
         super().__init__(term, affine, y)
-        self.cuts, self.directed = cuts, directed and len(term.channel.rows) * len(term.channel.columns) > _SMALL
+        self.cuts = cuts
+        self.directed = directed and len(term.channel.rows) * len(term.channel.columns) > _SMALL
         self.bounds: list[GainBound] = []
-        self.scan = Scan(term, affine, halvings=3)
+        self.grid, self.scan = peak_grids(term, affine, halvings=3)
         self._set_unit()
 
     def value(self, y: Array) -> float:
-        return float(self.scan.peaks(y)[1].max(initial=0))
+        _, heights = self.scan.peaks(self.affine.Q(y))
+        return float(heights.max(initial=0))
 
     def cover(self) -> None:
         """Bound the gain on the whole grid."""
-        self.cuts[:], self.bounds = map(Cut, self.scan.grid), []
+        self.cuts[:] = map(Cut, self.grid)
+        self.bounds = []
 
     def tighten(self, y: Array, floor: float) -> None:
-        tops, heights = self.scan.peaks(y)
-        frequencies = np.unique(np.concatenate([tops[heights > floor], self.scan.grid]))
+        tops, heights = self.scan.peaks(self.affine.Q(y))
+        frequencies = np.unique(np.concatenate([tops[heights > floor], self.grid]))
         _, gains, Vt = np.linalg.svd(self.affine.response(self.term.channel, frequencies, y), full_matrices=False)
         if self.directed and gains.shape[1] > 1:
             self.cuts += [Cut(frequencies[f], adjoint(Vt[f, k : k + 1])) for f, k in np.argwhere(gains > floor)]
@@ -127,13 +135,15 @@ class Peak(TermModel):
         """Forget the cuts that played no part in the last solution."""
         masses = [np.linalg.norm(bound.dual()) for bound in self.bounds]
         keep = [k for k, mass in enumerate(masses) if mass > 1e-5 * max(masses)]
-        self.cuts[: len(masses)], self.bounds = [self.cuts[k] for k in keep], [self.bounds[k] for k in keep]
+        self.cuts[: len(masses)] = [self.cuts[k] for k in keep]
+        self.bounds = [self.bounds[k] for k in keep]
 
     def constraints(self) -> list[Any]:
         fresh = self.cuts[len(self.bounds) :]
         frequencies = np.array([cut.frequency for cut in fresh])
         samples = self.affine.samples(self.term.channel, frequencies)
-        (_, rows, columns), unknowns = samples.T1.shape, self.affine.unknowns
+        _, rows, columns = samples.T1.shape
+        unknowns = self.affine.unknowns
         need = sum(cone_bytes(1, rows, columns if cut.direction is None else 1, unknowns) for cut in self.cuts)
         self.affine.budget.reserve(need, "The cvxpy model")
         for k, cut in enumerate(fresh):
@@ -141,7 +151,8 @@ class Peak(TermModel):
             if cut.direction is not None:
                 point = Samples(point.T1 @ cut.direction, point.T2, point.T3 @ cut.direction, point.weights)
             values = self.affine.of_samples(point, frequencies[k : k + 1])[0] / self.unit
-            values = values.real if cut.direction is None and cut.frequency in (0, np.inf) else values
+            if cut.direction is None and cut.frequency in (0, np.inf):
+                values = values.real
             self.bounds.append(GainBound(values[..., 0], values[..., 1:], self.y, self.level))
         return [bound.constraint for bound in self.bounds]
 
@@ -159,7 +170,7 @@ class Peak(TermModel):
         return NormDual(self.term, np.array(duals, dtype=complex) / self.unit, frequencies)
 
 
-class Swing(TermModel):
+class L1Model(TermModel):
     """L1: linear inequalities on the pulse response, up to a horizon.
 
     Beyond it, the functions' responses add up to some small delta in length. An entry's coefficients are no longer
@@ -181,11 +192,12 @@ class Swing(TermModel):
         self.pulses = pulses[: (tails > _TAIL_SHARE * tol).sum()]
         self.share = 1 - np.append(tails, tail)[len(self.pulses)]
         self._set_unit()
-        # The coefficients as variables of their own keep the long block of inequalities sparse.
-        own, sizes = cp.Variable((len(poles) + 1, rows * columns)), cp.Variable((len(self.pulses), rows * columns))
-        self.sides = [self.pulses @ own <= sizes, -self.pulses @ own <= sizes]
+        # The coefficients as separate variables keep the long block of inequalities sparse.
+        coefficients = cp.Variable((len(poles) + 1, rows * columns))
+        sizes = cp.Variable((len(self.pulses), rows * columns))
+        self.sides = [self.pulses @ coefficients <= sizes, -self.pulses @ coefficients <= sizes]
         self.rest = [
-            cp.vec(own, order="C") == expression(self.coefficients / self.unit, y),
+            cp.vec(coefficients, order="C") == expression(self.coefficients / self.unit, y),
             np.kron(np.eye(rows), np.ones(columns)) @ cp.sum(sizes, axis=0) <= self.share * self.level,
         ]
 

@@ -1,0 +1,1 @@
+"""Designs that start from a given controller: `assess`, `Design.reduce` and `Design.discretize`."""

@@ -1,0 +1,1 @@
+"""Properties of a given system: its norms, responses and modes, and how far rounding can move them."""

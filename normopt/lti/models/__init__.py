@@ -1,0 +1,1 @@
+"""Transformations of models: realization, scaling, truncation, sampling and delays."""

@@ -1,0 +1,130 @@
+"""Tuning the parameters of a family for a task: its norms and constraints, as the cuts of `solvers.sqp`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache, partial
+
+import numpy as np
+
+from normopt.lti.analysis.cuts import Cuts, summed, union
+from normopt.lti.arrays import Array, adjoint, largest_gains
+from normopt.solvers.sqp import FEASIBLE, Point, minimize
+from normopt.specs.loops import TunedLoop, TunedPlant
+from normopt.tuning.structures.family import Family
+from normopt.tuning.task import Task
+
+# Bounds on norms, the decay and the speed are tightened by this share of the tolerance, so that they hold outright.
+_BACK_OFF = 0.05
+# The descent ends when it gains less than this share of the tolerance.
+_CONVERGED = 0.03
+_MOST_STEPS = 400
+
+
+class Evaluator:
+    """A task's objective and constraints, as functions of a family's parameters."""
+
+    def __init__(self, task: Task, family: Family) -> None:
+        self.task = task
+        self.family = family
+        self.plants = [TunedPlant(plant, family.order) for plant in task.plants]
+        self.pole_plants = [TunedPlant(plant, family.order) for plant in task.pole_plants]
+        self.back_off = min(_BACK_OFF * task.tol, 1e-4)
+
+    def __call__(self, x: Array) -> Point | None:
+        """None unless the loops are stable."""
+        try:
+            gain = self.family.gain(x)
+            with np.errstate(over="raise", invalid="raise", divide="raise"):
+                return self._point(x, gain)
+        except (np.linalg.LinAlgError, FloatingPointError):
+            return None
+
+    def _point(self, x: Array, gain: Array) -> Point | None:
+        check = self.task.check
+        objectives: list[Cuts] = []
+        constraints: list[Cuts] = []
+        channels: list[tuple[TunedLoop, bool]] = []
+        for plant, pole_plant, case in zip(self.plants, self.pole_plants, check.cases, strict=True):
+            loop = plant.under(gain)
+            if not loop.is_stable():
+                return None
+            objectives.append(summed([term.cuts(loop) for term in case.goal.objective]))
+            constraints += [rule.cuts(loop, self.back_off) for rule in case.goal.constraints]
+            if check.loop_bounds:
+                pole_loop = loop if pole_plant.plant is plant.plant else pole_plant.under(gain)
+                constraints += [rule.cuts(pole_loop, self.back_off) for rule in check.loop_bounds]
+            channels += [(loop.channel(term.channel), term.norm == "h2") for term in case.goal.terms]
+        constraints += [rule.cuts(loop, self.back_off) for rule in check.controller_bounds]
+        return point_of(self.family, x, objectives, constraints, channels)
+
+
+def point_of(
+    family: Family, x: Array, objectives: list[Cuts], constraints: list[Cuts], channels: list[tuple[TunedLoop, bool]]
+) -> Point:
+    """With the gradients by the parameters. The `channels`, each an H2 norm's or not, give the metric."""
+    jacobian = cache(partial(family.moving_jacobian, x))
+
+    def pulled(by_entries: Array) -> Array:
+        J = jacobian()
+        return by_entries if J is None else by_entries @ J
+
+    def metric() -> Array:
+        rows, columns = np.nonzero(family.moving)
+        by_entries = np.mean([_curvature(loop, is_h2, rows, columns) for loop, is_h2 in channels], axis=0)
+        H = pulled(pulled(by_entries).T)
+        return H + np.diag(1e-4 * H.diagonal() + 1e-8 / (x**2 + 1e-2 * (x**2).mean() + 1e-4))
+
+    objective = by_parameters(family, x, union(objectives), jacobian)
+    excess = by_parameters(family, x, union(constraints), jacobian)
+    return Point(x, objective, union([excess, family.limits(x)]), metric)
+
+
+def _curvature(loop: TunedLoop, is_h2: bool, rows: Array, columns: Array) -> Array:
+    """The Gram matrix of ``T2 dK T3`` for these entries of the gain, relative to T1: integrated, or on average."""
+    scan = loop.scan[1:-1]
+    T1, T2, T3 = loop.sides(scan)
+    if is_h2:
+        weights = np.gradient(2 * np.arctan(scan) if loop.plant.discrete else scan)
+        weights /= weights @ (abs(T1) ** 2).sum(axis=(1, 2)) or 1.0
+    else:
+        weights = np.full(len(scan), 3 / len(scan) / (largest_gains(T1).max() ** 2 or 1.0))
+    H = np.zeros((len(rows), len(rows)))
+    for chunk in np.array_split(np.arange(len(scan)), 1 + len(scan) * H.size // 2_000_000):
+        left, right = adjoint(T2[chunk]) @ T2[chunk], T3[chunk].conj() @ T3[chunk].swapaxes(1, 2)
+        H += np.tensordot(weights[chunk], (left[:, rows][:, :, rows] * right[:, columns][:, :, columns]).real, 1)
+    return H
+
+
+def by_parameters(family: Family, x: Array, cuts: Cuts, jacobian: Callable[[], Array | None] | None = None) -> Cuts:
+    """Turn gradients by the gain into gradients by the parameters. `jacobian` may give a cached `moving_jacobian`."""
+
+    def gradients() -> Array:
+        if not len(cuts.values):
+            return np.zeros((0, len(x)))
+        J = family.moving_jacobian(x) if jacobian is None else jacobian()
+        by_entries = cuts.gradients()[:, family.moving]
+        return by_entries if J is None else by_entries @ J
+
+    return cuts._replace(gradients=gradients)
+
+
+def optimized(task: Task, family: Family, x: Array, steps: int | None = None) -> Iterator[Point]:
+    """Ever better points from parameters that stabilize: first in their violation, and then in their value."""
+    evaluate = Evaluator(task, family)
+    best = evaluate(x)
+    if best is None:
+        return
+    yield best
+    if not len(x):
+        return
+    with suppress(np.linalg.LinAlgError):  # what was reached so far stands
+        for point in minimize(evaluate, best, _CONVERGED * task.tol, steps or _MOST_STEPS, task.budget):
+            if standing(point) < standing(best):
+                best = point
+                yield best
+
+
+def standing(point: Point) -> tuple[float, float]:
+    return max(point.violation, FEASIBLE), point.value
