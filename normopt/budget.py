@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -40,6 +40,7 @@ class Budget:
     memory: float = MEMORY_LIMIT
     bar: Any = None
     started: float = field(default_factory=time.monotonic)
+    is_silent: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the deadline by the wall clock, which a process on another machine shares. The bar is left out."""
@@ -70,8 +71,12 @@ class Budget:
 
     def report(self, text: str) -> None:
         """Show this text beside the progress bar."""
-        if self.bar is not None:
+        if self.bar is not None and not self.is_silent:
             self.bar.set_postfix_str(text, refresh=False)
+
+    def silent(self) -> Budget:
+        """The same limits, for a design that only serves another. Its figures stay off the bar."""
+        return replace(self, is_silent=True)
 
 
 def _from_deadline(deadline: float | None, memory: float) -> Budget:

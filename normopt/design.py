@@ -13,7 +13,7 @@ import numpy as np
 from normopt.basis.families import Basis
 from normopt.basis.functions import Expansion
 from normopt.bounds.bound import Bound, sum_bound
-from normopt.budget import one_thread
+from normopt.budget import Budget, one_thread
 from normopt.controller.check import Case, CheckedController
 from normopt.convert import FilePath, positive_number, read_speed, to_control, whole_number
 from normopt.errors import InvalidProblemError, guarded, listed
@@ -266,6 +266,24 @@ class Design:
         from normopt.files.designs import save_design  # that module builds on this one
 
         save_design(self, path)
+
+    @guarded
+    def tighten(self, time_limit: float | None = None) -> Design:
+        """The same controller, with the best lower bound that can be proven.
+
+        A design in a form, and one from `assess` or `discretize`, gets the dear bounds only if they could close its
+        gap. This works them all out, which can take a minute. A design whose gap is within `tol` stays as it is.
+
+        Parameters
+        ----------
+        time_limit : float, optional
+            Seconds, after which the design has the best bound so far.
+        """
+        from normopt.given.tighten import tightened_design  # that module builds on this one
+
+        seconds = None if time_limit is None else positive_number(time_limit, "time_limit")
+        with one_thread(self.order < 500):
+            return tightened_design(self, Budget(seconds))
 
     @guarded
     def discretize(self, period: float, method: str = "tustin") -> Design:

@@ -67,7 +67,12 @@ class InfeasibleError(NormoptError):
         names. False if the search only failed to find one.
     lower_bound : float or None
         If a norm is constrained to less than it can be, this is the proven lower bound on that norm.
+    design : Design or None
+        From `tune`, the nearest miss: the checked design whose worst relative violation is least. None if no start
+        stabilized, or if a proof made the search needless. A sweep's checkpoint does not keep it.
     """
+
+    design: Any = None
 
     def __init__(
         self, message: str, constraints: Iterable[str] = (), proven: bool = False, lower_bound: float | None = None

@@ -139,9 +139,61 @@ def wood_berry(valves=(1, 1), pade=1):
     return ct.combine_tf(entries, inputs=["reflux", "steam"], outputs=["top", "bottom"])
 
 
+def skogestad_column():
+    """The ill-conditioned column of Skogestad, Morari and Doyle (1988), in minutes."""
+    return ct.ss(-np.eye(2) / 75, np.array([[87.8, -86.4], [108.2, -109.6]]) / 75, np.eye(2), 0)
+
+
 def beam(modes, damping=0.01):
     """A simply supported beam of unit length. A force acts at 0.3, and the deflection is measured at 0.6."""
     k = np.arange(1, modes + 1)
     A = np.kron(np.diag(k**2.0), [[0, 1], [-1, -2 * damping]])
     B, C = np.kron(np.sin(0.3 * np.pi * k), [0, 1]), np.kron(np.sin(0.6 * np.pi * k) / k**2, [1, 0])
     return ct.ss(A, B[:, None], C, 0)
+
+
+def quadruple_tank():
+    """Johansson's four tanks (2000) where they are not minimum phase. Each pump then fills the other tank most."""
+    times = np.array([63, 91, 39, 56])
+    areas = np.array([28, 32, 28, 32])
+    A = np.diag(-1 / times) + np.diag(1 / times[2:], k=2)
+    shares = np.array([[0.43, 0], [0, 0.34], [0, 0.66], [0.57, 0]])  # of each pump's flow
+    return ct.ss(A, shares * [3.14, 3.29] / areas[:, None], 0.5 * np.eye(2, 4), 0)
+
+
+def two_masses(spring, noise=0.05):
+    """The benchmark of Wie and Bernstein (1992). A force pushes one mass, and the other is disturbed and measured."""
+    A = np.kron([[0, 1], [0, 0]], np.eye(2)) + np.kron([[0, 0], [1, 0]], spring * np.array([[-1, 1], [1, -1]]))
+    disturbance, force = np.eye(4)[[3, 2]]
+    position = np.eye(4)[1]
+    B = np.column_stack([disturbance, np.zeros(4), force])
+    C = np.vstack([position, np.zeros(4), -position])
+    D = [[0, 0, 0], [0, 0, 1], [0, -noise, 0]]
+    return ct.ss(A, B, C, D, inputs=["w", "n", "f"], outputs=["x", "u", "y"])
+
+
+def cars(count, headway=0.5, lag=0.1, radio=0.15, noise=0.02):
+    """The arguments of a Problem. A car reads its gap, the gap's rate, and by radio how the one ahead speeds up."""
+    s = ct.tf("s")
+    parts = [ct.ss(ct.ss(1 / (lag * s + 1)), inputs="leader", outputs="a0")]
+    # The states are the gap's error, its rate without the headway, the acceleration, and the radio's Pade state.
+    A = [[0, 1, -headway, 0], [0, 0, -1, 0], [0, 0, -1 / lag, 0], [0, 0, 0, -2 / radio]]
+    B = np.pad([[0, 0], [1, 0], [0, 1 / lag], [2 / radio, 0]], ((0, 0), (0, 3)))
+    C = [[1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 0], [1, 0, 0, 0], [0, 1, -headway, 0], [0, 0, 0, 2]]
+    D = np.zeros((6, 5))
+    D[2, 1] = 1
+    D[5, 0] = -1
+    D[3:, 2:] = noise * np.eye(3)
+
+    def signals(kinds, numbers):
+        return [f"{kind}{k}" for k in numbers for kind in kinds]
+
+    noises, sensors = ["ngap", "nrate", "nradio"], ["gap", "rate", "radio"]
+    every = range(1, count + 1)
+    for k in every:
+        inputs = [f"a{k - 1}", *signals(["u", *noises], [k])]
+        parts.append(ct.ss(A, B, C, D, inputs=inputs, outputs=signals(["e", "a", "effort", *sensors], [k])))
+    inputs = ["leader", *signals(noises, every), *signals(["u"], every)]
+    outputs = signals(["e", "a", "effort"], every) + signals(sensors, every)
+    P = ct.ss(ct.interconnect(parts, inputs=inputs, outputs=outputs))
+    return P, 3 * count, count, np.kron(np.eye(count), np.ones((1, 3)))

@@ -21,7 +21,7 @@ STRANGERS = {
     "youla": {"basis"},
     "solvers": {"problem"},
 }
-CONVENIENCES = {("design", "save"), ("design", "reduce"), ("design", "discretize")}
+CONVENIENCES = {("design", "save"), ("design", "reduce"), ("design", "discretize"), ("design", "tighten")}
 
 
 def imports(node, function=None):

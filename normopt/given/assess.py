@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
-from normopt.budget import MEMORY_LIMIT, Budget, one_thread
-from normopt.controller.admit import admitted
-from normopt.controller.check import Check, CheckedController
-from normopt.controller.filters import Filter
+from normopt.budget import MEMORY_LIMIT, one_thread
+from normopt.controller.check import Check
 from normopt.convert import WeightLike
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, NormoptError, SolverError, guarded, listed
@@ -20,13 +17,9 @@ from normopt.problem import Problem, lifted_controller
 from normopt.sparsity.delays import early_links
 from normopt.sparsity.patterns import forbidden_links
 from normopt.specs.norms import Constraint, ObjectiveLike
-from normopt.specs.specification import Specification
-from normopt.synthesis.findings import Search, Solution, keep_best
 from normopt.synthesis.run import read_budget
 from normopt.tuning.arguments import read_check, read_controller
-from normopt.tuning.route import as_design, bound_any_form
-from normopt.tuning.searches.state import Plan, SearchState
-from normopt.tuning.task import Task
+from normopt.tuning.results import accepted, judged
 
 
 @guarded
@@ -36,6 +29,7 @@ def assess(
     norm: ObjectiveLike,
     *,
     constraints: Iterable[Constraint] = (),
+    time_limit: float | None = None,
     memory_limit: float = MEMORY_LIMIT,
 ) -> Design:
     """The design of a controller that you already have. Its `gap` is the most that any redesign could gain.
@@ -49,6 +43,8 @@ def assess(
         names are paired by name, and all others by position.
     norm, constraints
         As in `synthesize`. A broken constraint shows as a negative margin, and the bound then ignores the constraints.
+    time_limit : float, optional
+        Seconds, after which the design has the best bound so far. The controller is always checked in full.
     memory_limit : float
         As in `synthesize`.
 
@@ -58,7 +54,7 @@ def assess(
         If the controller breaks the pattern or the delays, does not stabilize, or makes the H2 norm infinite.
     """
     check, tol = read_check(problem, norm, constraints, None, controller)
-    budget = read_budget(None, memory_limit, [each.problem for each in check.cases])
+    budget = read_budget(time_limit, memory_limit, [each.problem for each in check.cases])
     given = read_controller(check, controller, "controller", budget)
     _require_wired(check.problem, given.K)
     K = lifted_controller(check.problem, given.K)
@@ -66,35 +62,7 @@ def assess(
     with one_thread():
         if (measured := accepted(check, K, given.filters)) is None:
             raise _unmeasurable(check, K)
-        return judged(check, measured, tol, budget, given.parameters)
-
-
-def accepted(check: Check, K: System, filters: Sequence[Filter]) -> CheckedController | None:
-    """K as it passes the check, in these filters if they do. If it breaks a constraint, that is only reported."""
-    for asked in (check, check.with_goals(Specification.only_reported)):
-        measured = asked.passed(asked.measured(filters)) if filters else None
-        measured = measured or admitted(asked, K)
-        if measured is not None:
-            return measured
-    return None
-
-
-def judged(
-    check: Check, measured: CheckedController, tol: float, budget: Budget, parameters: dict[str, Any], remark: str = ""
-) -> Design:
-    """The design of an `accepted` controller, with its bound."""
-    met = measured.check is check
-    bounding = check if met else check.with_goals(Specification.unconstrained)
-
-    def search() -> Search:
-        yield Solution(measured, parameters=parameters)
-        if remark:
-            yield remark
-        if not met:
-            yield "The controller breaks a constraint."
-        yield from bound_any_form(SearchState(Task.of(bounding, tol, budget)), Plan())
-
-    return as_design(keep_best(search(), measured.check, budget), tol)
+        return judged(measured, tol, budget, given.parameters)
 
 
 def _require_wired(problem: Problem, K: System) -> None:

@@ -13,7 +13,6 @@ from normopt.controller.check import Case, Check, CheckedController, closed
 from normopt.controller.filters import Filter, stable_form, stacked
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, SolverError, listed
-from normopt.given.assess import accepted, judged
 from normopt.given.sampled_problem import Smoothing, sampled_problem
 from normopt.lti.domain import margins
 from normopt.lti.internal_model.sampling import sampled_station
@@ -23,6 +22,7 @@ from normopt.lti.system import System
 from normopt.problem import Problem, widened
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.specification import Specification
+from normopt.tuning.results import accepted, judged
 from normopt.tuning.structures.pid_gains import are_gains_of, as_parameters, pid_gains, sampled_gains
 
 _MOST_HALVINGS = 40
@@ -38,9 +38,8 @@ _SAME_SPEED = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class _Sampled:
-    """What is asked after sampling, the controller as it was accepted, and sentences on what sampling changed."""
+    """The controller as it was accepted, and sentences on what sampling changed."""
 
-    check: Check
     measured: CheckedController
     remarks: list[str]
 
@@ -57,7 +56,7 @@ def sampled_design(design: Design, period: float, method: str) -> Design:
     parameters, on_parameters = _sampled_parameters(design, result.measured, period, method)
     origin = f"It was sampled every {period:g} from a design with the norm {design.norm:.6g}."
     remark = " ".join(filter(None, [origin, *result.remarks, on_speed, on_parameters]))
-    return judged(result.check, result.measured, design.tol, Budget(), parameters, remark)
+    return judged(result.measured, design.tol, Budget(), parameters, remark)
 
 
 def _too_long(design: Design, period: float, method: str) -> InvalidProblemError | SolverError:
@@ -98,7 +97,7 @@ def _try_period(continuous: Check, filters: Sequence[Filter], period: float, met
         measured = accepted(check, K, filters)
     except np.linalg.LinAlgError:
         return None
-    return None if measured is None else _Sampled(check, measured, list(dict.fromkeys(remarks)))
+    return None if measured is None else _Sampled(measured, list(dict.fromkeys(remarks)))
 
 
 def _sampled_filter(station: Filter, problem: Problem, period: float, method: str) -> Filter:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,13 +15,17 @@ from normopt.controller.filters import line_states
 from normopt.controller.shorten import Shortener, reduced
 from normopt.design import Design
 from normopt.errors import SolverError, listed
+from normopt.given.tighten import with_more_bounds
+from normopt.lti.arrays import Array
 from normopt.lti.plant import fed_back
 from normopt.solvers.sqp import FEASIBLE
 from normopt.tuning.optimizer.optimize import Evaluator
 from normopt.tuning.searches.attempts import Attempt, best_of
+from normopt.tuning.searches.bounding import bounds_that_could_close
 from normopt.tuning.searches.failure import broken_rules
 from normopt.tuning.searches.fixed_form import in_form
 from normopt.tuning.searches.starts import fitted
+from normopt.tuning.structures.family import Family, extended
 from normopt.tuning.task import Task
 from normopt.youla.centred import Local
 
@@ -29,6 +34,8 @@ _MOST_PARAMETERS = 300
 _MOST_STATES = 70
 # So many ways of cutting are tuned at each order.
 _WAYS = 2
+# An order that the user asks for gets so many more starts, from the order below.
+_REGROWN = 4
 
 
 def reduced_design(design: Design, order: int | None, tol: float | None, max_speed: float) -> Design:
@@ -80,7 +87,7 @@ def _best_cut(
         return _shortest(original, short, loss)
     if short is original:
         return short, None
-    tuned, obstacle = _retuned(original, min(states, original.K.order), 0.0, max(loss, 1e-4))
+    tuned, obstacle = _retuned(original, min(states, original.K.order), 0.0, max(loss, 1e-4), _REGROWN)
     return min(filter(None, (short, tuned)), key=lambda other: other.value, default=None), obstacle
 
 
@@ -107,7 +114,9 @@ def _changed_design(design: Design, short: CheckedController, loss: float) -> De
     remarks = f"{design.remarks} {change}, which changed the norm by {loss:+.2g}.".strip()
     if design.parameters:
         remarks += f" The parameters {listed(design.parameters)} no longer describe the controller, and are left out."
-    return replace(design, measured=short, lower_bound=bound, remarks=remarks, parameters={})
+    changed = replace(design, measured=short, lower_bound=bound, remarks=remarks, parameters={})
+    # A controller that tuning has made better may have come within reach of a bound that was left out.
+    return with_more_bounds(changed, bounds_that_could_close, Budget()) if loss < 0 else changed
 
 
 def _shortest(
@@ -135,30 +144,56 @@ def _shortest(
 
 
 def _retuned(
-    design: CheckedController, count: int, enough: float, tol: float
+    design: CheckedController, count: int, enough: float, tol: float, regrown: int = 0
 ) -> tuple[CheckedController | None, str | None]:
     """The best design with so many states, or else the constraints in the way. Neither, if it is too large to tune."""
     signals = design.open_signals
     task = Task.of(design.check, tol, Budget(memory=np.inf), signals).relayed(design.filters)
-    best = Attempt()
     count -= line_states(design.filters, design.check.plant.nmeas)
     if task.plant.system.order + count > _MOST_STATES:
         return None, None
+    best = _tuned_cut(design, task, count, enough)
+    if best is None:
+        return None, None
+    if regrown and count and best.value > design.value * (1 + tol):
+        best = min([best, *_regrown(design, task, count, regrown)], key=lambda other: other.standing)
+    if np.isinf(best.value):
+        return None, ""
+    broken = dict.fromkeys(rule.name for _, rule in broken_rules(task, best.controller))
+    return task.checked(best.controller), listed(broken)
+
+
+def _tuned_cut(design: CheckedController, task: Task, count: int, enough: float) -> Attempt | None:
+    """The best of a few ways to cut the stations to so many states, each tuned. None if they are too large for that."""
     cuts = []
     for filters in Shortener.of(design, task.budget).cuts(count):
         with suppress(np.linalg.LinAlgError):  # the station's own loop is not well posed
             stations = zip(task.wirings, filters, strict=True)
             family, x = fitted(task, [Local(*wiring, fed_back(station.system)) for wiring, station in stations])
             if len(x) > _MOST_PARAMETERS:
-                return None, None
+                return None
             point = Evaluator(task, family)(x)
             cuts.append((point.value * (1 + point.violation) if point else np.inf, family, x))
+    best = Attempt()
     for _, family, x in sorted(cuts, key=lambda cut: cut[0])[:_WAYS]:
-        attempt = best_of(in_form, task, family, lambda *_, x=x: x, (), None, enough)
-        best = min(best, attempt, key=lambda other: other.standing)
+        best = min(best, _tuned(task, family, x, enough), key=lambda other: other.standing)
         if best.violation <= FEASIBLE and best.value <= enough:
             break
-    if np.isinf(best.value):
-        return None, ""
-    broken = dict.fromkeys(rule.name for _, rule in broken_rules(task, best.controller))
-    return task.checked(best.controller), listed(broken)
+    return best
+
+
+def _regrown(design: CheckedController, task: Task, count: int, starts: int) -> Iterator[Attempt]:
+    """A cut keeps the largest states, which need not be the most useful. So cut one more, and add it anew at random."""
+    shorter = _tuned_cut(design, task, count - 1, 0.0)
+    if shorter is None or np.isinf(shorter.value):
+        return
+    rng = np.random.default_rng(0)
+    for k in range(starts):
+        stations = list(shorter.controller)
+        station = stations[k % len(stations)]
+        stations[k % len(stations)] = extended(station, station.K.order + 1, task.rates, rng)
+        yield _tuned(task, *fitted(task, stations), 0.0)
+
+
+def _tuned(task: Task, family: Family, x: Array, enough: float) -> Attempt:
+    return best_of(in_form, task, family, lambda *_: x, (0,), None, enough)

@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.linalg as la
+from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 from normopt.budget import Budget
@@ -72,7 +73,6 @@ def minimize(evaluate: Evaluate, point: Point, tol: float, steps: int, budget: B
         H = point.metric()
         recent = []
         while steps > 0 and unit / 4 < point.value < 4 * unit:
-            steps -= 1
             budget.tick()
             recent.append(point)
             direction = _direction(point, H, unit, penalty)
@@ -88,13 +88,15 @@ def minimize(evaluate: Evaluate, point: Point, tol: float, steps: int, budget: B
                 break
             H = _updated(H, successor.x - point.x, _gradient_change(point, successor, direction, unit))
             point = successor
+            steps -= 1
             yield point
             if len(recent) >= _WINDOW and merit(recent[-_WINDOW]) - merit(point) < tol * merit(point) / 2:
                 break
             price = direction.rule_multipliers.sum()
             if price < 0.9 * penalty:
                 penalty = max(1.0, 1.5 * price, 0.8 * penalty)
-        if _merit(start, unit, penalty) - _merit(point, unit, penalty) < tol * _merit(point, unit, penalty):
+        gain = _merit(start, unit, penalty) - _merit(point, unit, penalty)
+        if not gain > tol * _merit(point, unit, penalty):
             break
     yield from _restored(evaluate, point)
 
@@ -110,7 +112,7 @@ def _direction(point: Point, H: Array, unit: float, penalty: float) -> _Directio
     f = (point.objective.values - point.value) / unit
     c = penalty * point.rules.values
     broken = penalty * point.violation
-    rows = la.solve_triangular(L, np.vstack([F / unit, penalty * C]).T, lower=True, check_finite=False).T
+    rows = lapack.dtrtrs(L, np.vstack([F / unit, penalty * C]).T, lower=True)[0].T
     # The last two unknowns are the changes of the largest value and of the penalty, shifted to complete the square.
     root = np.sqrt(_EPIGRAPH / max(1.0, broken))
     A = np.zeros((len(rows) + 1, len(H) + 2))
@@ -120,7 +122,7 @@ def _direction(point: Point, H: Array, unit: float, penalty: float) -> _Directio
     z, multipliers = _least_distance(A, np.concatenate([f, c - broken, [-broken]]) + 1 / root**2)
     moved = rows @ z[:-2]
     predicted = broken - (f + moved[: len(f)]).max() - (c + moved[len(f) :]).max(initial=0)
-    step = la.solve_triangular(L.T, z[:-2], check_finite=False)
+    step = lapack.dtrtrs(L, z[:-2], lower=True, trans=1)[0]
     return _Direction(step, multipliers[: len(f)], penalty * multipliers[len(f) : -1], float(predicted))
 
 
@@ -129,6 +131,8 @@ def _least_distance(A: Array, b: Array) -> tuple[Array, Array]:
     lengths = or_one(np.linalg.norm(A, axis=1))
     scale = (b / lengths).max(initial=0) or 1.0
     E = np.vstack([A.T, b / scale]) / lengths
+    if not np.isfinite(E).all():
+        raise np.linalg.LinAlgError("a gradient is not finite")
     try:
         u = nnls(E, np.eye(len(E))[-1], maxiter=30 * len(b))[0]
     except RuntimeError as error:

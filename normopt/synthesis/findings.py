@@ -15,6 +15,8 @@ from normopt.design import Step
 from normopt.errors import SolverError
 from normopt.synthesis.rounds import Candidate
 
+BOUND_RESTS_ON = "The bound rests on"
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
@@ -86,7 +88,7 @@ def keep_best(search: Search, check: Check, budget: Budget) -> Kept:
             elif isinstance(finding, Solved):
                 bound = best_bound(bounds, finding.value, slack)
                 history.append(Step(finding.basis_size, float(finding.value), bound.value))
-                budget.report(f"norm {finding.value:.6g}, bound {bound.value:.6g}")
+                budget.report(f"best norm {min(step.norm for step in history):.6g}, bound {bound.value:.6g}")
             else:
                 remarks.append(finding)
     except OutOfTime:
@@ -103,7 +105,7 @@ def keep_best(search: Search, check: Check, budget: Budget) -> Kept:
     best = min(answer, key=_value)
     bound = final_bound(bounds, _value(best), slack)
     if bound.value > 0:
-        remarks.append(f"The bound rests on {bound.proof}.")
+        remarks.append(f"{BOUND_RESTS_ON} {bound.proof}.")
     steps = tuple(step._replace(lower_bound=min(step.lower_bound, bound.value)) for step in history)
     return Kept(best, bound, tuple(bounds), steps, " ".join(remarks))
 

@@ -46,6 +46,7 @@ class Choices:
     dcf: DCF | None = None
     equality: bool = False  # whether the sparsity equation goes to cvxpy as constraints
     tol_is_default: bool = False  # a singular problem may then loosen it
+    is_for_bound: bool = False  # The controller only serves as a start, so the plant's order is short enough.
 
 
 def norm_design(problem: Problem, norm: str, options: Options, choices: Choices) -> Design:
@@ -66,6 +67,7 @@ def norm_design(problem: Problem, norm: str, options: Options, choices: Choices)
     if youla.centralized and options.poles is None and not (factored and factored.solves_directly(options)):
         model_states = problem.model.order
         realizer = replace(realizer, most_states=problem.plant.system.order - model_states)
+        realizer = replace(realizer, shortens=not choices.is_for_bound)
     regularizations = Regularizations(youla, norm, causes, realizer, options)
     search = _search(regularizations, factored)
     slow = replace(realizer, check=realizer.check.with_max_speed(options.max_speed))

@@ -44,6 +44,7 @@ class Realizer:
     budget: Budget
     thorough: bool  # whether shortening tries every method
     most_states: float = np.inf  # of the controller, without those of an internal model
+    shortens: bool = True  # or else the controller keeps the states that it was solved with
 
     def bound(self, bounds: Iterable[Bound], value: float) -> float:
         return best_bound(bounds, value, self.check.goal.slack).value
@@ -88,7 +89,7 @@ class Realizer:
         """
         tol, value, design = self.tol, candidate.value * self.balanced.units.gain, None
         limit = self.bound(bounds, value * (1 + tol)) * (1 + FILLED_SHARE * tol)
-        if value <= limit:
+        if value <= limit and self.shortens:
             design = shortener.lossless() if candidate.exact else None
             design = design if design and design.value <= limit else shortener.within(limit, tol, self.thorough)
         if design is None:
@@ -96,10 +97,10 @@ class Realizer:
             if full is None or (rival is not None and full.value > rival.measured.value):
                 return rival
             yield Solution(full, candidate, standby=True)
-            design = (
-                shortener.within(loss_limit(full.value, self.bound(bounds, full.value), tol), tol, self.thorough)
-                or full
-            )
+            design = full
+            if self.shortens:
+                limit = loss_limit(full.value, self.bound(bounds, full.value), tol)
+                design = shortener.within(limit, tol, self.thorough) or full
         yield (answer := Solution(design, candidate))
         return answer
 

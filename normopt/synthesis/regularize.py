@@ -220,7 +220,8 @@ def _shorter(regularizations: Regularizations, size: float, answer: Solution, bo
     """
     realizer = regularizations.realizer
     design = answer.measured
-    if not (regularizations.youla.centralized and design.K.order and realizer.closes(bounds, answer)):
+    may_shorten = regularizations.youla.centralized and realizer.shortens and design.K.order
+    if not (may_shorten and realizer.closes(bounds, answer)):
         return None
     if (trial := regularizations.trial(size)) is None:
         return None

@@ -2,34 +2,37 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
-from normopt.bounds.bound import Bound, final_bound
-from normopt.bounds.moments import is_affordable
 from normopt.budget import Budget
 from normopt.controller.check import Check, CheckedController
-from normopt.design import Design, free_bound
-from normopt.errors import SolverError
+from normopt.design import Design
 from normopt.lti.system import System
-from normopt.problem import Problem, explaining
-from normopt.sparsity.patterns import diagonal_blocks
-from normopt.specs.terms.term import WHOLE_AXIS, Term
-from normopt.synthesis.findings import Finding, Kept, Search, Solution, keep_best
+from normopt.problem import explaining
+from normopt.synthesis.findings import Search, Solution, keep_best
 from normopt.synthesis.realize import FILLED_SHARE, loss_limit
-from normopt.tuning.searches.attempts import Attempt, best_of
+from normopt.tuning.results import as_design
+from normopt.tuning.searches.attempts import best_of
+from normopt.tuning.searches.bounding import GapCloser, bound_by_superset, convex_bounds, dear_bounds
 from normopt.tuning.searches.failure import failure
-from normopt.tuning.searches.fixed_form import Tuned, chosen_solution, families, form_search, in_form
+from normopt.tuning.searches.fixed_form import (
+    FormSearch,
+    Tuned,
+    chosen_solution,
+    families,
+    form_search,
+    in_form,
+    search_near,
+)
 from normopt.tuning.searches.free_order import plain_search, specified_search
+from normopt.tuning.searches.low_order import grown_while_it_pays, is_long_chain, pays, retuned_shorter
 from normopt.tuning.searches.preferences import slow_pole_remarks
-from normopt.tuning.searches.proofs import delay_bounds, has_block_bounds, superset_bound, superset_design
 from normopt.tuning.searches.starts import open_loop
-from normopt.tuning.searches.state import Plan, SearchState
+from normopt.tuning.searches.state import NEAR_MISS, Plan, SearchState
 from normopt.tuning.stabilize import require_stabilizable
 from normopt.tuning.structures.family import Family
 from normopt.tuning.structures.forms import FixedOrder, Form
@@ -38,8 +41,12 @@ from normopt.tuning.task import Task
 
 # Up to this order of the plant, every way of shortening is tried.
 _THOROUGH_ORDER = 30
+# Tuning again is worth it if it could leave this share of the states.
+_WORTH_RETUNING = 0.7
 # Under a time limit, one start of so many steps comes before the bounds.
 _STANDBY_STEPS = 15
+# A search in a form returns at most so often to the bounds, after their controllers have led it further.
+_MOST_RETURNS = 3
 # What a search holds for each start that waits for its turn; and for each plant, at least and by entry of its matrix.
 _START_BYTES = 1500.0
 _MODEL_BYTES = 2e4
@@ -71,17 +78,6 @@ def _reserve_search(check: Check, budget: Budget, plan: Plan) -> None:
         budget.reserve(needed, f"A list of {len(sizes)} plants", "Use fewer plants")
 
 
-def as_design(kept: Kept, tol: float) -> Design:
-    measured = kept.solution.measured
-    model_bounds = []
-    if measured.check.has_several_plants:
-        for k, value in enumerate(measured.values):
-            bounds = [bound for bound in kept.bounds if bound.model == k]
-            model_bounds.append(final_bound(bounds, value, measured.check.goal.slack).value)
-    design = Design(measured, kept.bound.value, tol, kept.history, kept.remarks)
-    return replace(design, parameters=kept.solution.parameters or {}, model_bounds=tuple(model_bounds))
-
-
 def _search(task: Task, plan: Plan) -> Search:
     """The search at free order."""
     if len(task.left) and not plant_supplies(task, Family.of(task, [1] * len(task.wirings))):
@@ -97,15 +93,17 @@ def _search(task: Task, plan: Plan) -> Search:
         state, seeds = yield from bound_by_superset(state)
         state = yield from plain_search(state, plan, seeds)
     else:
-        state, seeds = yield from bound_any_form(state, plan)
+        state, superset_seeds = yield from convex_bounds(state)
+        state, seeds = yield from dear_bounds(state, plan.seed)
+        seeds += superset_seeds
         for K in seeds:  # the constraints may be slack
             state = yield from state.try_controller(K)
         state = yield from specified_search(state, plan, seeds)
     if state.design is None:
-        raise failure(state, plan.count(task), partial(_least_sum, task, plan))
-    yield Solution(_shortened(state, initial_value))
+        raise failure(state, plan.seed)
+    yield Solution(_shortened(state, initial_value, plan.seed))
     if not state.closed:
-        yield f"It is the best of {plan.count(task)} starts; the gap may lie with the bound or with the controller."
+        yield f"It is the best of {state.starts} starts; the gap may lie with the bound or with the controller."
 
 
 def _search_in_form(tasks: Sequence[Task], plan: Plan, form: Form) -> Search:
@@ -115,12 +113,11 @@ def _search_in_form(tasks: Sequence[Task], plan: Plan, form: Form) -> Search:
     if not candidates:
         raise refusal(tasks[0], form)
     task, levels = candidates[0]
-    starts = plan.count(task, in_form=True)
     if task.budget.seconds is not None:
         first = best_of(in_form, task, levels[-1], levels[-1].drawn, (plan.seed,), _STANDBY_STEPS, 0.0)
         if np.isfinite(first.value) and (design := task.checked(first.controller)):
             yield Solution(design, standby=True, parameters=first.parameters)
-    bounded, seeds = yield from bound_any_form(SearchState(task), plan)
+    bounded, seeds = yield from convex_bounds(SearchState(task))
     best, records = yield from _tuned_in_form(bounded, plan, form, levels, seeds)
     # Nothing may be worse than an initial controller, so with one any gain counts.
     share = 1 - task.tol if plan.initial is None else 1.0
@@ -131,34 +128,46 @@ def _search_in_form(tasks: Sequence[Task], plan: Plan, form: Form) -> Search:
         if state.value < share * best.value:
             best, records, levels = state, others, other_levels
     if best.design is None:
-        raise failure(best, starts, partial(_least_sum, task, plan))
+        raise failure(best, plan.seed)
+    best, records = yield from _towards_the_bound(best, records, plan, levels[-1])
     yield chosen_solution(best, records, plan.initial)
     yield from levels[-1].remarks()
     if not best.closed:
-        yield f"It is the best {form} of {starts} starts, and the bound is for any form and order."
+        yield f"It is the best {form} of {best.starts} starts, and the bound is for any form and order."
+
+
+def _towards_the_bound(state: SearchState, records: list[Tuned], plan: Plan, family: Family) -> FormSearch:
+    """Work on the bounds that could close the gap. The controllers of free order that this finds are new starts."""
+    closer = GapCloser(plan.seed, NEAR_MISS)
+    for _ in range(_MOST_RETURNS):
+        if state.closed:
+            break
+        before = state.value
+        state, seeds = yield from closer.bounds(state)
+        state, records = yield from search_near(state, records, plan, family, seeds or closer.rival_controllers())
+        if state.value > before * (1 - state.task.tol / 2):
+            break
+    yield from closer.remarks(state)
+    return state, records
 
 
 def _tuned_in_form(
     state: SearchState, plan: Plan, form: Form, levels: Sequence[Family], seeds: Sequence[System]
-) -> Generator[Finding, None, tuple[SearchState, list[Tuned]]]:
+) -> FormSearch:
     state, records = yield from form_search(state, plan, levels, seeds)
-    if plan.initial is not None:
-        state = yield from state.try_attempt(_as_it_is(state.task, form, levels[-1], plan.initial))
+    if plan.initial is not None and _has_form(state.task, form, levels[-1], plan.initial):
+        state = yield from state.try_controller(plan.initial)
     return state, records
 
 
-def _as_it_is(task: Task, form: Form, family: Family, K: System) -> Attempt:
-    """An initial controller of a low enough order, without the idle states that a start gets."""
-    stations = task.cut(K)
+def _has_form(task: Task, form: Form, family: Family, K: System) -> bool:
+    """Whether a controller has a low enough order to serve as it is, without the idle states that a start gets."""
     if not isinstance(form, FixedOrder):
-        return Attempt()
-    if any(station.K.order > order for station, order in zip(stations, family.orders, strict=True)):
-        return Attempt()
-    # Any finite value has it checked, and the check then gives the true one.
-    return Attempt(stations, margin=0.0, violation=np.inf, value=np.finfo(float).max)
+        return False
+    return all(station.K.order <= order for station, order in zip(task.cut(K), family.orders, strict=True))
 
 
-def _shortened(state: SearchState, initial_value: float) -> CheckedController:
+def _shortened(state: SearchState, initial_value: float, seed: int) -> CheckedController:
     """The best controller with as few states as the tolerance allows. It never gets worse than the initial one."""
     task = state.task
     design = state.design
@@ -167,68 +176,19 @@ def _shortened(state: SearchState, initial_value: float) -> CheckedController:
         limit = state.bound * (1 + FILLED_SHARE * task.tol)
     else:
         limit = loss_limit(design.value, state.bound, task.tol)
-    thorough = task.plant.system.order <= _THOROUGH_ORDER
-    with suppress(np.linalg.LinAlgError):  # the long one stands
-        short = task.shortener(state.best.controller).within(min(limit, initial_value), task.tol, thorough)
+    limit = min(limit, initial_value)
+    plant_order = task.plant.system.order
+    with suppress(np.linalg.LinAlgError):  # the longer one stands
+        short = task.shortener(state.best.controller).within(limit, task.tol, plant_order <= _THOROUGH_ORDER)
         if short is not None and short.K.order <= design.K.order:
-            return short
+            design = short
+        if design.K.order <= plant_order or not task.plain_norm:
+            return design
+        if not is_long_chain(task):
+            return retuned_shorter(task, state.best.controller, _WORTH_RETUNING * design.K.order, limit) or design
+        is_open = design.value * (1 - task.tol) > state.bound
+        if is_open and state.low_order.controller and (short := task.checked(state.low_order.controller)):
+            short = grown_while_it_pays(task, state.low_order.controller, short, seed)
+            if short.value <= initial_value and not pays(short, design, task.tol):
+                return short
     return design
-
-
-# A stage that works out bounds. It returns the new state, and the controllers that it met, to serve as starts.
-Bounding: TypeAlias = Generator[Finding, None, tuple[SearchState, list[System]]]
-
-
-def bound_by_superset(state: SearchState) -> Bounding:
-    """Bound the objective on each plant by its optimum under the QI superset."""
-    task = state.task
-    seeds = []
-    for k, case in enumerate(task.check.cases):
-        design = superset_design(case, task.tol, task.budget)
-        state = yield from state.add_bounds([superset_bound(case, design)._replace(model=k)])
-        if design is not None:
-            seeds.append(design.measured.K)
-    return state, seeds
-
-
-def bound_any_form(state: SearchState, plan: Plan) -> Bounding:
-    """Bound the objective by the QI superset. If the pattern is block diagonal, also bound each norm separately."""
-    task = state.task
-    state, superset_seeds = yield from bound_by_superset(state)
-    seeds = []
-    for k, case in enumerate(task.check.cases):
-        by_delays = (bound._replace(model=k) for bound in delay_bounds(case, task.tol, task.budget))
-        state = yield from state.add_bounds(by_delays)
-        designs = [_block_design(case.problem, term, task, plan) for term in case.goal.objective]
-        if any(designs):
-            least = free_bound(case.goal.objective, designs).value
-            bound = Bound(least, "the multipliers of the pattern, for each norm on its own", k)
-            state = yield from state.add_bounds([bound])
-            seeds += [design.measured.K for design in designs if design]
-    return state, seeds + superset_seeds
-
-
-def _block_design(problem: Problem, term: Term, task: Task, plan: Plan) -> Design | None:
-    """The free-order design for one norm, if its bound can say more than that of the QI superset."""
-    problem = term.channel.as_problem(problem)
-    norm = term.bounding_norm
-    if term.band != WHOLE_AXIS or not has_block_bounds(problem):
-        return None
-    if norm == "hinf" and not is_affordable(problem.plant, diagonal_blocks(problem.pattern), norm):
-        return None
-    quick = Plan(starts=3, seed=plan.seed, quick=True)
-    with suppress(SolverError):
-        return tuned_design(Check.of_norm(problem, norm), task.tol, task.budget, quick)
-    return None
-
-
-def _least_sum(task: Task, plan: Plan, problem: Problem, terms: Sequence[Term]) -> float:
-    """A lower bound on a sum of norms under no constraints."""
-    designs = []
-    for term in terms:
-        design = _block_design(problem, term, task, plan)
-        if design is None and term.band == WHOLE_AXIS:
-            case = Check.of_norm(term.channel.as_problem(problem), term.bounding_norm).cases[0]
-            design = superset_design(case, task.tol, task.budget)
-        designs.append(design)
-    return free_bound(terms, designs).value

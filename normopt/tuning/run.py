@@ -65,7 +65,9 @@ def tune(
         A controller to start from. If it is of this kind and meets the constraints, the result is no worse.
         Signals that have the plant's names are paired by name.
     starts : int, optional
-        The most starting points to try. By default 8, or 24 with a `form`; 3 for a plant of over 30 states.
+        The most starting points to try. A number that is set is run in full, unless the gap closes. By default the
+        search ends when several starts agree, and at the latest after 8, or 48 with a `form`, or 3 for a plant of
+        over 30 states.
     seed : int
         Which random ones. The same call gives the same design, wherever the starts run.
     decay : float
@@ -81,14 +83,15 @@ def tune(
     -------
     Design
         Its `lower_bound` holds for every controller with the pattern, of any order and form; it ignores `decay` and
-        `max_speed`. The status is "optimal" only if that bound proves it.
+        `max_speed`. The status is "optimal" only if that bound proves it. With a `form`, a bound that could not close
+        the gap is left to `Design.tighten`.
 
     Raises
     ------
     NotStabilizableError
         If a fixed mode proves that no controller stabilizes.
     InfeasibleError
-        If the constraints were not met. Its `proven` says whether they cannot be.
+        If the constraints were not met. Its `proven` says whether they cannot be, and its `design` is the nearest miss.
     SolverError
         If no start stabilized, or the time ran out before one did.
     InvalidProblemError

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,11 +25,16 @@ from normopt.lti.plant import Plant, fed_back
 from normopt.lti.system import System
 from normopt.sparsity.delays import Copies
 from normopt.sparsity.patterns import Wiring, station_wirings
+from normopt.specs.sampled import SampledPlants
 from normopt.tuning.structures.feedthrough import DirectPath, Feedthroughs, finite_h2_feedthroughs
 from normopt.youla.centred import Controller, Local, whole
 
 # The relative size of the penalty and the noise that stand in for missing ones in the LQG design.
 _REGULARIZATION = 1e-2
+# Feedback has moved a pole if that lies this share of its speed from all poles of the plant.
+_MOVED = 0.1
+# The middle of a task's rates lies at most this factor below the bandwidth of its loop.
+_BELOW_BANDWIDTH = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +67,14 @@ class Task:
             plants.append(copies.plant(model.leaking(plant, model.left_by(signals))))
         wirings = station_wirings(copies.pattern(check.pattern, check.lags))
         return Task(check, tol, budget, tuple(plants), units, wirings, copies)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "samples"}
+
+    @cached_property
+    def samples(self) -> dict[tuple[int, int], SampledPlants]:
+        """The samples of the plants that have been taken in this process, by their range of decades."""
+        return {}
 
     @cached_property
     def pole_plants(self) -> tuple[Plant, ...]:
@@ -134,16 +148,32 @@ class Task:
         return float(np.linalg.norm(typical_gains(self.plant.P22)[0], 2)) or 1.0
 
     @cached_property
+    def rate(self) -> float:
+        """A typical speed: that of the plant and the weights, unless the loop is to be far faster."""
+        return max(time_scale(self.pole_plants[0].system), self._bandwidth / _BELOW_BANDWIDTH)
+
+    @cached_property
     def rates(self) -> Array:
         """The range of speeds at which a controller's poles may be of use, as frequencies."""
         system = self.pole_plants[0].system
         clear = speeds(system) / (1 + system.discrete)
-        rate = time_scale(system)
+        rate = self.rate
+        fastest = clear.max(initial=max(rate, self._bandwidth))
         return np.clip(
-            [clear.min(initial=rate) / 2, 3 * clear.max(initial=rate)],
-            rate / 100,
-            min(100 * rate, self.check.max_speed / 2),
+            [clear.min(initial=rate) / 2, 3 * fastest], rate / 100, min(100 * rate, self.check.max_speed / 2)
         )
+
+    @cached_property
+    def _bandwidth(self) -> float:
+        """The median speed of the poles that the LQG design has moved, or 0. A slow weight says nothing about that."""
+        discrete = self.plant.discrete
+        try:
+            poles = self.natural_poles
+        except np.linalg.LinAlgError:
+            return 0.0
+        distances = abs(poles[:, None] - self.plant.system.poles).min(axis=1, initial=np.inf)
+        moved = poles[distances > _MOVED * abs(poles - discrete)]
+        return float(np.median(abs(moved - discrete))) / (1 + discrete) if len(moved) else 0.0
 
     def filters(self, controller: Controller) -> list[Filter]:
         sources, lags = self.copies

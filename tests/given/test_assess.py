@@ -12,7 +12,7 @@ def test_a_given_gain_is_measured_and_bounded(norm):
     design = assess(two_nodes(), 0.8 * np.eye(2), norm)
     assert_sound(design, norm)
     assert (0.8 * np.eye(2) == design.controller.D).all()
-    assert design.lower_bound == pytest.approx({"h2": 2.4073, "hinf": 2.4757}[norm], rel=1e-2)
+    assert design.tighten().lower_bound == pytest.approx({"h2": 2.4073, "hinf": 2.4757}[norm], rel=1e-2)
     assert design.status == "suboptimal"
 
 

@@ -11,6 +11,9 @@ from normopt.lti.arrays import Array
 
 # No figure is given more cuts than about this.
 MOST_CUTS = 40
+# Gains above this share of the peak gain are cuts: at a local peak, and at any other frequency of a scan.
+NEAR_PEAK = 0.6
+NEAR_SCAN = 0.9
 
 
 class Cuts(NamedTuple):
@@ -26,6 +29,11 @@ class Cuts(NamedTuple):
         """For a figure that is a single smooth function."""
         return Cuts(np.array([value]), np.zeros(1), np.zeros(1), gradients)
 
+    @staticmethod
+    def none(parameters: int) -> Cuts:
+        """For no figure at all, as a function of so many parameters."""
+        return Cuts(np.zeros(0), np.zeros(0), np.zeros(0), lambda: np.zeros((0, parameters)))
+
     def scaled(self, factor: float, offset: float = 0.0) -> Cuts:
         """Each cut times the factor, plus the offset."""
         return self._replace(values=factor * self.values + offset, gradients=lambda: factor * self.gradients())
@@ -33,6 +41,8 @@ class Cuts(NamedTuple):
 
 def union(figures: Sequence[Cuts]) -> Cuts:
     """The cuts of the largest of these figures. Their labels keep the figures apart."""
+    if len(figures) == 1:
+        return figures[0]
     values = np.concatenate([np.zeros(0), *(figure.values for figure in figures)])
     places = np.concatenate([np.zeros(0), *(figure.places for figure in figures)])
     labels = np.concatenate([np.zeros(0), *(figure.labels * len(figures) + k for k, figure in enumerate(figures))])

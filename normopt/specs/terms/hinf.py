@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from normopt.lti.analysis.cuts import MOST_CUTS, Cuts
+from normopt.lti.analysis.cuts import MOST_CUTS, NEAR_PEAK, NEAR_SCAN, Cuts
 from normopt.lti.analysis.norms import hinf_norm, sampled_peak, stays_below, telling_frequencies
 from normopt.lti.analysis.parabola import Parabolas
 from normopt.lti.arrays import Array, adjoint, largest_gains
@@ -13,9 +13,6 @@ from normopt.specs.cross_check import hinf_opinion
 from normopt.specs.loops import PER_DECADE, ClosedLoop, TunedLoop
 from normopt.specs.terms.term import Term
 
-# Gains above this share of the peak are cuts: at a local peak, and at a point of the scan.
-_NEAR_PEAK = 0.6
-_NEAR_SCAN = 0.9
 # A resonance is also scanned this many half-widths from its centre.
 _SHOULDER = 2.5
 # Gains that agree to this share are equally high.
@@ -23,6 +20,7 @@ _FLAT = 1e-4
 # Where parabolas fail to find a peak, its bracket shrinks by this factor, so many times.
 _ZOOM = 8
 _ZOOMS = 3
+_NEIGHBOURS = np.arange(-1, 2)
 
 
 class HinfTerm(Term):
@@ -55,24 +53,28 @@ def gain_above(loop: ClosedLoop, limit: float) -> float | None:
 
 def hinf_cuts(loop: TunedLoop, band: tuple[float, float]) -> Cuts:
     """The singular values near the peak gain: at each local peak, and at the points of the scan."""
-    scan = np.unique(np.clip(np.append(loop.scan, _shoulders(loop)), *band))
+    scan = np.unique(np.append(loop.scan, _shoulders(loop)).clip(*band))
     heights = largest_gains(loop.response(scan))
-    padded = np.pad(heights, 1)
-    tops = np.flatnonzero((heights >= padded[:-2]) & (heights > padded[2:]) & (heights > _NEAR_PEAK * heights.max()))
+    peak = heights.max()
+    padded = np.concatenate([[0], heights, [0]])
+    tops = np.flatnonzero((heights >= padded[:-2]) & (heights > padded[2:]) & (heights > NEAR_PEAK * peak))
     tops = tops[np.argsort(-heights[tops])][: MOST_CUTS // 2]
-    inner = tops[(tops > 0) & (tops < len(scan) - 1 - np.isinf(scan[-1]))]
-    others = np.setdiff1d(np.append(np.flatnonzero(heights >= _NEAR_SCAN * heights.max()), tops), inner)
-    others = np.union1d(others[:: 1 + len(others) // MOST_CUTS], np.setdiff1d(tops, inner))
+    is_inner = (tops > 0) & (tops < len(scan) - 1 - np.isinf(scan[-1]))
+    inner = tops[is_inner]
+    is_near = heights >= NEAR_SCAN * peak
+    is_near[tops] = False
+    others = np.flatnonzero(is_near)
+    others = np.append(others[:: 1 + len(others) // MOST_CUTS], tops[~is_inner])
     at = np.append(_summits(loop, scan, heights, inner), scan[others])
     U, values, Vh = np.linalg.svd(loop.response(at), full_matrices=False)
-    near = values >= np.where(np.arange(len(at)) < len(inner), _NEAR_PEAK, _NEAR_SCAN)[:, None] * values.max()
+    near = values >= np.where(np.arange(len(at)) < len(inner), NEAR_PEAK, NEAR_SCAN)[:, None] * values.max()
     f, k = np.nonzero(near | (values == values.max()))
 
     def gradients() -> Array:
         _, T2, T3 = loop.sides(at)
         return ((adjoint(U) @ T2)[f, k][:, :, None] * (T3 @ adjoint(Vh))[f, :, k][:, None, :]).real
 
-    return Cuts(values[f, k], 2.0 * k + (f < len(inner)), np.log(np.clip(at[f], 1e-99, 1e99)), gradients)
+    return Cuts(values[f, k], 2.0 * k + (f < len(inner)), np.log(at[f].clip(1e-99, 1e99)), gradients)
 
 
 def _shoulders(loop: TunedLoop) -> Array:
@@ -86,14 +88,16 @@ def _summits(loop: TunedLoop, scan: Array, heights: Array, tops: Array) -> Array
     """The frequencies of these local peaks, by successive parabolas."""
     if not len(tops):
         return np.zeros(0)
-    triples = tops[:, None] + np.arange(-1, 2)
+    triples = tops[:, None] + _NEIGHBOURS
     x, y = scan[triples], heights[triples]
+    lowest = (x[:, 0] + x[:, 1] / 100) / 1.01
+    highest = x[:, 2]
     for share in (0.15, 0.1, 0.0):
         parabolas = Parabolas.through(x, y)
         before, after = parabolas.before, parabolas.after
-        vertex = x[:, 1] + np.clip(parabolas.shift, -2 * before, 2 * after)
-        vertex = np.clip(vertex, (scan[tops - 1] + scan[tops] / 100) / 1.01, scan[tops + 1])
-        x = vertex[:, None] + (share * np.minimum((before + after) / 2, vertex))[:, None] * np.arange(-1, 2)
+        shift = np.minimum(np.maximum(parabolas.shift, -2 * before), 2 * after)
+        vertex = np.minimum(np.maximum(x[:, 1] + shift, lowest), highest)
+        x = vertex[:, None] + (share * np.minimum((before + after) / 2, vertex))[:, None] * _NEIGHBOURS
         y = largest_gains(loop.response(x.ravel())).reshape(x.shape) if share else y
     summits = x[:, 1]
     # A lopsided peak leads the parabolas astray. They then end on its slope, or lower than they began.

@@ -1,8 +1,7 @@
-"""The descent of a controller of free order on a plain norm: a damped Gauss-Newton method.
+"""The descent of a controller of free order on a plain norm.
 
-Around the present controller the closed loop is ``T1 + T2 Q (I - T4 Q)^-1 T3``. Without T4 that is the convex problem,
-with a mask, and its solver gives the step. Samples alone can miss a loop that has crossed into instability, so every
-step is measured in state space; and the basis and the grid follow the closed loop's poles.
+Each step closes a Q around the stations, which `steps` finds on samples. Samples alone can miss a loop that has crossed
+into instability, so every step is measured in state space. It adds states, so the stations are then truncated.
 """
 
 from __future__ import annotations
@@ -12,38 +11,28 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from normopt.basis.circle import Circle
-from normopt.basis.functions import Expansion, cascade, realized, sample
-from normopt.basis.grid import quadrature
-from normopt.basis.poles import cover, ladder, spread
+from normopt.basis.functions import Expansion, cascade, realized
 from normopt.budget import Budget
 from normopt.controller.check import closed
-from normopt.lti.analysis.norms import local_peaks, telling_frequencies
-from normopt.lti.arrays import Array, largest_gains, or_one
-from normopt.lti.domain import margins
-from normopt.lti.models.truncation import balanced
 from normopt.lti.plant import Plant
-from normopt.solvers.h2 import LeastSquares
-from normopt.solvers.hinf import minimax
-from normopt.solvers.samples import Samples, combine
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.specification import Specification
-from normopt.tuning.task import truncated
+from normopt.tuning.optimizer.steps import Stepper
+from normopt.tuning.task import Task, truncated
 from normopt.youla.centred import CentredLoop, Controller, whole
 
-_MOST_STEPS = {"h2": 60, "hinf": 80}
+_MOST_STEPS = {"h2": 60, "hinf": 20}
 # The numbers of poles in a step, of which the later ones come once the earlier have converged.
 _SIZES: dict[str, tuple[int, ...]] = {"h2": (10, 20), "hinf": (6, 12, 20)}
 # The descent has converged when its steps gain this share of the tolerance.
-_CONVERGED = {"h2": 0.005, "hinf": 0.025}
-# So many converged steps in a row lead to the next size.
-_PATIENCE = {"h2": 1, "hinf": 2}
+_CONVERGED = {"h2": 0.005, "hinf": 0.25}
 # The range of the cutoff: the share of the largest Hankel singular value below which states are dropped.
 _COARSEST = 3e-2
 _FINEST = 1e-9
 # A station that grows this far past the plant's order is filling up with resonances, in a valley that leads nowhere.
 LONGEST = 20
-_FIRST_DAMPING = {"h2": 0.03, "hinf": 0.3}
+# The damping of an H2 step.
+_FIRST_DAMPING = 0.03
 _LEAST_DAMPING = 1e-4
 _MOST_DAMPING = 1e3
 
@@ -58,32 +47,27 @@ class _Trial:
     cutoff: float  # at which the stations were truncated
 
 
-def descend(
-    plant: Plant, norm: str, controller: Controller, natural: Array, tol: float, budget: Budget
-) -> Iterator[tuple[Controller, float]]:
-    """Yield ever better controllers with their norms, beginning with the given one, which stabilizes.
-
-    `natural` holds poles that suit the problem, whatever the controller.
-    """
+def descend(task: Task, norm: str, controller: Controller, enough: float) -> Iterator[tuple[Controller, float]]:
+    """Yield ever better controllers with their norms, from the given one, which stabilizes, to the norm `enough`."""
+    plant = task.plant
     value = norm_under(plant, norm, controller)
     yield controller, value
-    if not 0 < value < np.inf:
-        return
     longest = LONGEST + max(min(plant.system.order, LONGEST), _largest_order(controller))
-    negligible = _CONVERGED[norm] * tol
+    negligible = _CONVERGED[norm] * task.tol
     sizes = _SIZES[norm]
-    damping = _FIRST_DAMPING[norm]
+    damping = _FIRST_DAMPING
     cutoff = _COARSEST / 10
-    idle = 0
+    value_before_size = np.inf
     for _ in range(_MOST_STEPS[norm]):
+        if not max(enough, 0) < value < np.inf:
+            return
         loop = CentredLoop.of(plant, controller)
-        poles = _step_poles(loop, natural, sizes[0])
-        model = _Model(loop, poles, _loop_poles(loop, natural), value, damping, budget)
-        Q, predicted = model.h2_step(tol) if norm == "h2" else model.hinf_step(tol, sizes[0])
+        stepper = Stepper(loop, value, task.natural_poles, sizes[0], task.budget)
+        Q, predicted = stepper.h2_step(task.tol, damping) if norm == "h2" else stepper.hinf_step(task.tol, enough)
         predicted_gain = 1 - predicted / value
         gain = 0.0
         if predicted_gain > 0.1 * negligible:
-            trial = _LineSearch(norm, controller, loop, Q, value, predicted_gain, budget).best(cutoff)
+            trial = _LineSearch(norm, controller, loop, Q, value, predicted_gain, task.budget).best(cutoff)
             cutoff = trial.cutoff
             gain = 1 - trial.value / value
             if gain > 0:
@@ -96,12 +80,13 @@ def descend(
         else:
             damping /= 10
         damping = max(damping, _LEAST_DAMPING)
-        # A step that failed although the model predicted much says nothing about convergence.
-        has_converged = gain < negligible and (gain > 0 or predicted_gain < 10 * negligible)
-        idle = idle + 1 if has_converged else 0
-        if idle >= _PATIENCE[norm]:
-            sizes = sizes[1:]
-            idle = 0
+        # An H2 step that failed although it predicted much says nothing about convergence. It is damped more.
+        is_retried = norm == "h2" and gain <= 0 and predicted_gain >= 10 * negligible
+        if gain < negligible and not is_retried:
+            # On the H-infinity norm a larger basis is dear, and of no use if the last one has gained little.
+            is_exhausted = norm == "hinf" and value > value_before_size * (1 - task.tol)
+            sizes = () if is_exhausted else sizes[1:]
+            value_before_size = value
         if not sizes or damping > _MOST_DAMPING or _largest_order(controller) > longest:
             return
 
@@ -179,76 +164,3 @@ class _LineSearch:
 
 def _better(first: _Trial, second: _Trial) -> _Trial:
     return second if second.value < first.value else first
-
-
-def _step_poles(loop: CentredLoop, natural: Array, size: int) -> Array:
-    """Choose the basis of a step, from the natural poles and the dominant ones of the closed loop."""
-    discrete = loop.plant.discrete
-    form = balanced(loop.affine.P11)
-    significant = int((form.values > 0.02 * form.values.max(initial=0)).sum())
-    dominant = np.append(natural, form.truncated(min(size // 2, significant)).poles)
-    dominant = dominant[margins(dominant, discrete) > 0]
-    return spread(np.append(dominant, ladder(dominant, discrete, 1.5, 1, 3)), size, discrete, blur=0.1)
-
-
-def _loop_poles(loop: CentredLoop, natural: Array) -> Array:
-    """Return poles for a grid that represents the loop. A static loop has none, and takes the natural ones."""
-    poles = cover(loop.affine.system)
-    return poles if len(poles) else natural
-
-
-@dataclass(frozen=True, eq=False)
-class _Model:
-    """The damped convex problem ``T1 + T2 Q T3``. Its solution is a step Q, with the norm that it predicts."""
-
-    loop: CentredLoop
-    poles: Array  # of Q
-    loop_poles: Array
-    value: float  # the norm at Q = 0
-    damping: float
-    budget: Budget
-
-    def h2_step(self, tol: float) -> tuple[Expansion, float]:
-        discrete = self.loop.plant.discrete
-        frequencies, weights = quadrature(np.concatenate([self.poles, self.loop_poles, self.loop_poles]), discrete)
-        samples = self._sampled(frequencies, weights)
-        first = 0 if discrete else 1  # in continuous time, a constant would make the H2 norm infinite
-        functions = sample(self.poles, frequencies, discrete)[:, first:]
-        X = self._zero_coefficients()
-        X[first:] = LeastSquares(samples, functions, self.loop.mask, self.budget).solve(samples.T1, 1e-4 * tol)
-        E = samples.closed_loop(combine(functions, X[first:]))
-        predicted = self.value * np.sqrt(samples.inner(E, E) / samples.inner(samples.T1, samples.T1))
-        return Expansion(X, self.poles, discrete), predicted
-
-    def hinf_step(self, tol: float, size: int) -> tuple[Expansion, float]:
-        """The grid follows the poles of Q and ``2 * size`` of the loop's, and holds the loop's highest peaks."""
-        discrete = self.loop.plant.discrete
-        thinned = spread(self.loop_poles, 2 * size, discrete, blur=0.1)
-        grid = Circle.around(self.loop_poles, discrete).grid(self.poles, self.poles, thinned)
-        T1 = self.loop.affine.P11
-        scan = telling_frequencies(T1.poles, discrete)
-        peaks, _ = local_peaks(lambda at: largest_gains(T1.response(at)), scan, 0.8 * self.value)
-        frequencies = np.unique(np.concatenate([grid.frequencies, peaks, [0, np.inf]]))
-        samples = self._sampled(frequencies, np.ones(len(frequencies)))
-        functions = sample(self.poles, frequencies, discrete)
-        solution = minimax(samples, functions, self.loop.mask, self._zero_coefficients(), 0.02 * tol, self.budget)
-        return Expansion(solution.coefficients, self.poles, discrete), solution.peak
-
-    def _zero_coefficients(self) -> Array:
-        return np.zeros((len(self.poles) + 1, *self.loop.mask.shape))
-
-    def _sampled(self, frequencies: Array, weights: Array) -> Samples:
-        size = np.prod(self.loop.affine.system.shape)
-        self.budget.reserve(200.0 * len(frequencies) * size, "Sampling the closed loop")
-        return _damped(Samples(*self.loop.responses(frequencies), weights), self.damping)
-
-
-def _damped(samples: Samples, damping: float) -> Samples:
-    """Penalize Q by diagonal matrices below T2 and beside T3, in proportion to their typical gains."""
-    count, _, p = samples.T2.shape
-    m = samples.T3.shape[1]
-    below = damping * or_one(np.median(np.linalg.norm(samples.T2, axis=1), axis=0))
-    beside = damping * or_one(np.median(np.linalg.norm(samples.T3, axis=2), axis=0))
-    T2 = np.concatenate([samples.T2, np.broadcast_to(np.diag(below), (count, p, p))], axis=1)
-    T3 = np.concatenate([samples.T3, np.broadcast_to(np.diag(beside), (count, m, m))], axis=2)
-    return Samples(np.pad(samples.T1, ((0, 0), (0, p), (0, m))), T2, T3, samples.weights)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from normopt.budget import Budget, OutOfTime
 from normopt.lti.analysis.cuts import Cuts, summed, union
 from normopt.lti.arrays import Array, adjoint, largest_gains
-from normopt.solvers.sqp import FEASIBLE, Point, minimize
+from normopt.solvers.sqp import FEASIBLE, Evaluate, Point, minimize
 from normopt.specs.loops import TunedLoop, TunedPlant
 from normopt.tuning.structures.family import Family
 from normopt.tuning.task import Task
@@ -18,8 +20,10 @@ from normopt.tuning.task import Task
 # Bounds on norms, the decay and the speed are tightened by this share of the tolerance, so that they hold outright.
 _BACK_OFF = 0.05
 # The descent ends when it gains less than this share of the tolerance.
-_CONVERGED = 0.03
+_CONVERGED = 0.04
 _MOST_STEPS = 400
+# Points within this share of the tolerance are about as good.
+_TAME = 0.15
 
 
 class Evaluator:
@@ -111,20 +115,53 @@ def by_parameters(family: Family, x: Array, cuts: Cuts, jacobian: Callable[[], A
 
 
 def optimized(task: Task, family: Family, x: Array, steps: int | None = None) -> Iterator[Point]:
-    """Ever better points from parameters that stabilize: first in their violation, and then in their value."""
+    """Ever better points from parameters that stabilize, by the exact evaluation."""
     evaluate = Evaluator(task, family)
-    best = evaluate(x)
-    if best is None:
+    return improving(evaluate, evaluate(x), task.tol, steps, task.budget)
+
+
+def improving(
+    evaluate: Evaluate, start: Point | None, tol: float, steps: int | None, budget: Budget
+) -> Iterator[Point]:
+    """The start, and the best point after each step: first by its violation, and then by its value."""
+    if start is None:
         return
-    yield best
-    if not len(x):
+    yield start
+    if not len(start.x):
         return
+    best = start
     with suppress(np.linalg.LinAlgError):  # what was reached so far stands
-        for point in minimize(evaluate, best, _CONVERGED * task.tol, steps or _MOST_STEPS, task.budget):
-            if standing(point) < standing(best):
-                best = point
-                yield best
+        for point in minimize(evaluate, start, _CONVERGED * tol, _MOST_STEPS if steps is None else steps, budget):
+            best = min(best, point, key=standing)
+            yield best
 
 
 def standing(point: Point) -> tuple[float, float]:
     return max(point.violation, FEASIBLE), point.value
+
+
+class DescentEnd(NamedTuple):
+    point: Point
+    is_finished: bool  # or else it used up its steps
+
+
+def descent_end(points: Iterable[Point], tol: float, enough: float, steps: int | None) -> DescentEnd | None:
+    """Follow ever better points to the value `enough`, to their end or to the time limit. None if there are none.
+
+    Of those that are about as good as the last, the earliest is taken: it has chased nothing.
+    """
+    path = []
+    with suppress(OutOfTime):
+        for point in points:
+            path.append(point)
+            if _meets(point, enough):
+                return DescentEnd(point, True)
+    if not path:
+        return None
+    limit = path[-1].value * (1 + _TAME * tol)
+    tamest = next((point for point in path if _meets(point, limit)), path[-1])
+    return DescentEnd(tamest, not steps or len(path) <= steps)
+
+
+def _meets(point: Point, value: float) -> bool:
+    return point.value <= value and point.violation <= FEASIBLE

@@ -34,6 +34,10 @@ _STEPS = 8
 _PATIENCE = 5
 # While the controller is too fast, the circle that holds its poles is this factor wider than the fastest of them.
 _CIRCLE_ROOM = 1.05
+# The first shift leaves the worst pole this share of the plant's rate, or under a small gain the second.
+_ROOM = 0.03
+_SMALL_ROOM = 0.003
+_SMALL_GAIN = 0.01
 
 
 class Placement(NamedTuple):
@@ -44,7 +48,7 @@ class Placement(NamedTuple):
     speed: float  # the size of the controller's fastest pole, or 0 if that is not limited
 
 
-def stabilized(task: Task, family: Family, x: Array) -> tuple[Array, float]:
+def stabilized(task: Task, family: Family, x: Array, room_share: float = _ROOM) -> tuple[Array, float]:
     """Return parameters, and the margin of the worst closed-loop pole under them.
 
     If this succeeded, the margin is above the task's decay, and the controller's poles are within its `max_speed`.
@@ -74,7 +78,7 @@ def stabilized(task: Task, family: Family, x: Array) -> tuple[Array, float]:
     best = present = place(x)
     if not (len(x) and np.isfinite(present.margin)):
         return best.x, best.margin
-    room = 0.3 * max(decay - present.margin, 0.0) + 0.03 * rate  # between the worst pole and the shifted boundary
+    room = 0.3 * max(decay - present.margin, 0.0) + room_share * rate  # between the worst pole and the shifted boundary
     idle = 0
     for _ in range(_MOST_STAGES):
         decays = present.margin > decay + 1e-6 * rate
@@ -103,6 +107,18 @@ def stabilized(task: Task, family: Family, x: Array) -> tuple[Array, float]:
         else:
             room *= 0.8
     return best.x, best.margin
+
+
+def stabilized_by_small_gain(task: Task, family: Family, rng: np.random.Generator) -> tuple[Array, float] | None:
+    """As `stabilized`, from a small random gain. None unless the plants are on the verge of stability.
+
+    Their poles then need only a push in the right direction, which the phase of the controller decides.
+    """
+    rate = time_scale(task.plant.G.pruned())
+    least = min(margins(plant.G.pruned().poles, family.discrete).min(initial=np.inf) for plant in task.plants)
+    if least < task.check.decay - _SMALL_ROOM * rate:
+        return None
+    return stabilized(task, family, family.drawn(task, rng, _SMALL_GAIN), _SMALL_ROOM)
 
 
 def _placement(cores: Sequence[Plant], family: Family, with_speed: bool, x: Array) -> Placement:

@@ -5,17 +5,22 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from normopt.budget import OutOfTime, TooLargeError
 from normopt.lti.arrays import Array
+from normopt.lti.plant import Plant
+from normopt.lti.system import System
 from normopt.solvers.sqp import FEASIBLE, Point
+from normopt.specs.specification import Specification
 from normopt.tuning.optimizer.descent import descend
-from normopt.tuning.optimizer.optimize import optimized, standing
+from normopt.tuning.optimizer.on_samples import descended_on_samples
+from normopt.tuning.optimizer.optimize import descent_end, optimized, standing
 from normopt.tuning.optimizer.stabilizing import stabilized
-from normopt.tuning.searches.starts import MOST_PARAMETERS, Start, fitted, stabilizing
+from normopt.tuning.searches.starts import MOST_PARAMETERS, Start, fitted, separate_lqg, stabilizing
 from normopt.tuning.structures.family import Family, extended
 from normopt.tuning.task import Task, truncated
 from normopt.youla.centred import Controller
@@ -29,6 +34,8 @@ _FIRST_ORDER = 4
 _LAST_ORDER = 14
 # A controller that stays too fast starts again with its poles at this share of `max_speed`.
 _SLOWED = 0.9
+# The tolerance of a design that only serves as a start.
+ROUGH_TOL = 1e-2
 
 
 class Attempt(NamedTuple):
@@ -40,6 +47,7 @@ class Attempt(NamedTuple):
     value: float = np.inf
     parameters: dict[str, Any] | None = None  # as the user sees them
     x: Array | None = None  # and as its family does
+    is_finished: bool = True  # or else its descent was given too few steps
 
     @property
     def standing(self) -> tuple[float, float, float]:
@@ -57,13 +65,13 @@ def best_of(work: Callable[..., Iterator[Attempt]], *arguments: Any) -> Attempt:
 def free_order(task: Task, start: Start, seed: Sequence[int], enough: float) -> Iterator[Attempt]:
     """Stabilize, descend at a low order, and on a plain norm go on freely. It ends at the value `enough`.
 
-    The first start is most often close to the optimum, so it is kept whole if it stabilizes.
+    The first start is most often close to the H2 optimum, so there it is kept whole if it stabilizes.
     """
     norm = task.plain_norm
     family, x = fitted(task, start(task))
     controller = family.controller(x)  # with the feedthrough that a finite H2 norm needs
     is_first_start = not seed[-1]
-    if norm is None or not is_first_start or not task.stabilizes(controller):
+    if norm != "h2" or not is_first_start or not task.stabilizes(controller):
         shorter = [truncated(station, 1e-3, _FIRST_ORDER) for station in controller]
         if task.stabilizes(shorter):
             controller = shorter
@@ -74,7 +82,34 @@ def free_order(task: Task, start: Start, seed: Sequence[int], enough: float) -> 
             controller = attempt.controller
             yield attempt
     if norm is not None:
-        yield from _descended(task, norm, controller, enough)
+        yield from descended(task, controller, enough)
+
+
+def descended(task: Task, start: Controller, enough: float) -> Iterator[Attempt]:
+    """At free order, on the task's plain norm."""
+    assert task.plain_norm is not None
+    for controller, value in descend(task, task.plain_norm, start, enough):
+        yield Attempt(controller, margin=0.0, violation=0.0, value=value)
+
+
+def for_h2(seed: Sequence[int], task: Task) -> Controller:
+    """A start for the H-infinity norm. The H2 norm is smooth, so its descent passes where a peak would stop one."""
+    check = task.check.with_goals(lambda goal: Specification.of_norm("h2", goal.shape))
+    smooth = replace(task, check=check, tol=ROUGH_TOL, plants=(_rolled_off(task.plant, task.rates[1]),))
+    attempt = best_of(free_order, smooth, separate_lqg, seed, 0.0)
+    if not attempt.controller:
+        raise np.linalg.LinAlgError("the H2 design has failed")
+    return attempt.controller
+
+
+def _rolled_off(plant: Plant, rate: float) -> Plant:
+    """With a lag at this rate in the direct path from w to z, which would make the H2 norm infinite."""
+    if plant.discrete or not plant.P11.D.any():
+        return plant
+    direct = np.pad(plant.P11.D, ((0, plant.nmeas), (0, plant.ncon)))
+    into_lag = rate * np.eye(plant.nw, plant.nw + plant.ncon)
+    change = System(-rate * np.eye(plant.nw), into_lag, direct[:, : plant.nw], -direct, False)
+    return replace(plant, system=change + plant.system)
 
 
 def _at_low_order(task: Task, controller: Controller, rng: np.random.Generator, enough: float) -> Iterator[Attempt]:
@@ -88,19 +123,18 @@ def _at_low_order(task: Task, controller: Controller, rng: np.random.Generator, 
     yield from tuned(task, family, x, enough, steps)
 
 
-def _descended(task: Task, norm: str, start: Controller, enough: float) -> Iterator[Attempt]:
-    for controller, value in descend(task.plant, norm, start, task.natural_poles, task.tol, task.budget):
-        yield Attempt(controller, margin=0.0, violation=0.0, value=value)
-        if value <= enough:
-            return
-
-
 def tuned(task: Task, family: Family, x: Array, enough: float, steps: int | None = None) -> Iterator[Attempt]:
-    """Ever better attempts from parameters that stabilize. It ends at the value `enough`."""
-    for point in _descent(task, family, x, steps):
-        yield Attempt(family.controller(point.x), 0.0, point.violation, point.value, family.shown(point.x), point.x)
-        if point.value <= enough and point.violation <= FEASIBLE:
-            return
+    """The end of a descent from parameters that stabilize. It stops at the value `enough`, or when time runs out."""
+    sampled = descended_on_samples(task, family, x, enough, steps)
+    is_cut_short = sampled is not None and not sampled.is_finished
+    if sampled is not None:
+        x = sampled.x
+        steps = 0 if sampled.is_confirmed or is_cut_short else steps
+    end = descent_end(_descent(task, family, x, steps), task.tol, enough, steps)
+    if end is not None:
+        x = end.point.x
+        attempt = Attempt(family.controller(x), 0.0, end.point.violation, end.point.value, family.shown(x), x)
+        yield attempt._replace(is_finished=end.is_finished and not is_cut_short)
 
 
 def _descent(task: Task, family: Family, x: Array, steps: int | None) -> Iterator[Point]:
@@ -155,4 +189,4 @@ def polished(task: Task, best: Attempt, seed: Sequence[int], enough: float) -> I
         if idle == 2:
             break
     if task.plain_norm:
-        yield from _descended(task, task.plain_norm, present.controller, enough)
+        yield from descended(task, present.controller, enough)

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from normopt.budget import OutOfTime
 from normopt.controller.admit import admitted
 from normopt.controller.check import CheckedController
 from normopt.lti.arrays import Array
 from normopt.lti.system import System
-from normopt.solvers.sqp import FEASIBLE
 from normopt.synthesis.findings import Finding, Solution
 from normopt.synthesis.realize import FILLED_SHARE, loss_limit
-from normopt.tuning.optimizer.stabilizing import stabilized
-from normopt.tuning.searches.attempts import Attempt, tuned
+from normopt.tuning.optimizer.stabilizing import stabilized, stabilized_by_small_gain
+from normopt.tuning.searches.attempts import Attempt, best_of, tuned
 from normopt.tuning.searches.preferences import preferred
-from normopt.tuning.searches.state import Plan, SearchState, run_starts
+from normopt.tuning.searches.race import Entrant, race
+from normopt.tuning.searches.state import FINER, Plan, SearchState
 from normopt.tuning.structures.family import Family, extended, reserve_stations
 from normopt.tuning.structures.feasibility import require_stable_remainder
 from normopt.tuning.structures.forms import PID, FixedOrder, Form, Tunable
@@ -32,11 +33,16 @@ from normopt.youla.centred import Controller
 
 # Each order up to this gets all the starts. A higher one gets only those from the order below and the free designs.
 _EXPLORED_ORDER = 3
-# Of the iterates within this share of the tolerance of the last, the earliest is taken: it has chased nothing.
-_TAME = 0.15
 # The loop gains of the random starts, in turn. Some optima are only reached from very high ones.
 _LOOP_GAINS = (1.0, 1e3, 0.2, 5.0, 300.0, 30.0)
-_HEAT_STEPS = 20
+# A start that is not informed first gets so many steps.
+_HEAT_STEPS = 15
+# A lower order may be unable to stabilize at all. It gets so many starts, until one order has.
+_STARTS_ON_THE_WAY = 10
+# The starts near so many seeds count as informed.
+_INFORMED_SEEDS = 2
+# Each race draws its random numbers by its level. This stands for the races that follow all levels.
+_AFTER_THE_LEVELS = 10**6
 # While the gap is open, a design whose value is higher by this share of the tolerance counts as equally good.
 _PREFERENCE_SHARE = 0.5
 
@@ -69,33 +75,75 @@ class Tuned(NamedTuple):
     design: CheckedController
 
 
-def form_search(
-    state: SearchState, plan: Plan, levels: Sequence[Family], seeds: Sequence[System]
-) -> Generator[Finding, None, tuple[SearchState, list[Tuned]]]:
-    """The informed starts run to their end. The random ones race for a few steps, and only the best go on.
+# A search in a form returns its new state, and the best of each family that did better than those before it.
+FormSearch: TypeAlias = Generator[Finding, None, tuple[SearchState, list[Tuned]]]
 
-    Returns the new state, and the best of each family that did better than those before it.
-    """
+
+def form_search(state: SearchState, plan: Plan, levels: Sequence[Family], seeds: Sequence[System]) -> FormSearch:
+    """Race the starts in each family in turn. `seeds` are controllers of any form that do well."""
     records: list[Tuned] = []
     count = plan.count(state.task, in_form=True)
     for level, family in enumerate(levels):
         begins: list[Begin] = [partial(_at, family.start)] if isinstance(family, TunableFamily) else []
         if plan.initial is not None and family is levels[-1]:
             begins.insert(0, partial(_near, family, plan.initial))
+        grown: list[Begin] = []  # The added states are drawn at random, so each is another start.
         if level and np.isfinite(state.best.value):
-            begins += [partial(_grown, family, state.best.controller)] * 2
-        begins += [partial(_near, family, K) for K in seeds]
-        informed = [(family, begin, (plan.seed, level, k), None) for k, begin in enumerate(begins[:count])]
-        state = yield from run_starts(state, plan.run, in_form, informed)
-        is_explored = level <= _EXPLORED_ORDER or state.design is None
-        others = range(len(informed), count if is_explored else 0)
-        random = [(family, partial(_random, family, k), (plan.seed, level, k), _HEAT_STEPS) for k in others]
-        state = yield from run_starts(state, plan.run, in_form, random)
-        finalists = [(family, partial(_at, ahead.x), (), None) for ahead in state.finalists if ahead.x is not None]
-        state = yield from run_starts(state, plan.run, in_form, finalists)
-        if state.design is not None and (not records or state.design is not records[-1].design):
-            records.append(Tuned(family, state.best, state.design))
+            grown = [partial(_grown, family, state.best.controller)]
+        begins += grown * 2
+        begins += [partial(_near, family, K) for K in seeds[:_INFORMED_SEEDS]]
+        if seeds:
+            begins += [partial(_at, x) for x in family.static_views(state.task, seeds[0])]
+        informed = len(begins)
+        if level <= _EXPLORED_ORDER or state.design is None:
+            others = [partial(_near, family, K) for K in seeds[_INFORMED_SEEDS:]]
+            begins += _uninformed(family, [*others, *grown * count], range(informed, count))
+        if plan.starts is None and family is not levels[-1] and state.design is None:
+            del begins[_STARTS_ON_THE_WAY:]
+        state, records = yield from _raced(state, records, plan, family, begins[:count], informed, level)
     return state, records
+
+
+def search_near(
+    state: SearchState, records: list[Tuned], plan: Plan, family: Family, seeds: list[System]
+) -> FormSearch:
+    """More starts, from controllers that have turned up after the search. A near miss is tuned more finely."""
+    begins: list[Begin] = [partial(_near, family, K) for K in seeds]
+    state, records = yield from _raced(state, records, plan, family, begins, len(begins), _AFTER_THE_LEVELS)
+    if state.is_near_miss and records and state.design is records[-1].design:
+        family = records[-1].family
+        finer = replace(state.task, tol=FINER * state.task.tol)
+        attempt = best_of(in_form, finer, family, partial(_at, state.best.x), (), None, state.enough)
+        state = yield from state.try_attempt(attempt)
+        records = _recorded(records, family, state)
+    return state, records
+
+
+def _recorded(records: list[Tuned], family: Family, state: SearchState) -> list[Tuned]:
+    """With the state's design, if that is new and was tuned in this family."""
+    if state.design is None or state.best.x is None or (records and state.design is records[-1].design):
+        return records
+    return [*records, Tuned(family, state.best, state.design)]
+
+
+def _uninformed(family: Family, others: Sequence[Begin], indices: range) -> list[Begin]:
+    """Random starts, in turn with the others as long as there are any."""
+    random = (partial(_random, family, k) for k in indices)
+    return [begin for pair in itertools.zip_longest(random, others) for begin in pair if begin is not None]
+
+
+def _raced(
+    state: SearchState, records: list[Tuned], plan: Plan, family: Family, begins: list[Begin], informed: int, level: int
+) -> FormSearch:
+    """The first so many starts are `informed`."""
+    run = partial(best_of, in_form, state.task, family)
+    entrants = []
+    for k, begin in enumerate(begins):
+        steps = None if k < informed else _HEAT_STEPS
+        entrants.append(Entrant(partial(run, begin, (plan.seed, level, k), steps, state.enough), k < informed))
+    enough = state.enough
+    state = yield from race(state, plan, entrants, lambda ahead: run(partial(_at, ahead.x), (), None, enough))
+    return state, _recorded(records, family, state)
 
 
 def chosen_solution(state: SearchState, records: Sequence[Tuned], initial: System | None) -> Solution:
@@ -161,21 +209,12 @@ def in_form(
     task: Task, family: Family, begin: Begin, seed: Sequence[int], steps: int | None, enough: float
 ) -> Iterator[Attempt]:
     """Stabilize, and descend."""
-    x = begin(task, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    x = begin(task, rng)
     if not task.stabilizes(family.controller(x)):
         x, margin = stabilized(task, family, x)
         yield Attempt(family.controller(x), margin)
-    iterates: list[Attempt] = []
-    with suppress(OutOfTime):
-        iterates.extend(tuned(task, family, x, enough, steps))
-    if iterates:
-        yield _tamest(iterates, task.tol, enough)
-
-
-def _tamest(iterates: Sequence[Attempt], tol: float, enough: float) -> Attempt:
-    """The earliest iterate that is about as good as the last."""
-    last = iterates[-1]
-    if last.violation > FEASIBLE or last.value <= enough:
-        return last
-    limit = last.value * (1 + _TAME * tol)
-    return next(attempt for attempt in iterates if attempt.violation <= FEASIBLE and attempt.value <= limit)
+        if margin <= task.check.decay and (retry := stabilized_by_small_gain(task, family, rng)):
+            x, margin = retry
+            yield Attempt(family.controller(x), margin)
+    yield from tuned(task, family, x, enough, steps)

@@ -8,7 +8,7 @@ poles are compared with the problem's own, and those that lie far outside are pu
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -207,16 +207,13 @@ def _slower_controllers(poles: Poles, x: Array, limit: float) -> list[Array]:
     )
     # A descent would crawl over many decades, so the family first offers its own slower versions.
     caps = target * _FAR ** np.arange(np.log(speed / target) / np.log(_FAR))
-    offers = (poles.evaluate(offer) for cap in caps for offer in poles.family.slowed(x, 0.99 * cap))
-    for offer in offers:
-        if offer is not None and offer.value <= trade.limit and offer.violation <= _CONVERGED:
-            return _traded(poles, offer.x, trade, speed / target)
-    return _traded(poles, x, trade, speed / target)
+    offers = (offer for cap in caps for offer in poles.family.slowed(x, 0.99 * cap))
+    return _traded(poles, next(_affordable(poles, offers, trade), x), trade, speed / target)
 
 
 def _faster_loops(poles: Poles, x: Array, limit: float) -> list[Array]:
     """If a closed-loop pole is far too slow, parameters under which the slowest is faster, best first."""
-    if poles.decay(x) >= poles.slow_pace / _FAR or (start := poles.evaluate(x)) is None:
+    if not 0 < poles.decay(x) < poles.slow_pace / _FAR or (start := poles.evaluate(x)) is None:
         return []
     speed = max(_WORTHWHILE * poles.speed(x), _FAR * poles.fast_pace)
     trade = Trade(
@@ -226,7 +223,19 @@ def _faster_loops(poles: Poles, x: Array, limit: float) -> list[Array]:
         start.value,
         max(limit, start.value),
     )
-    return _traded(poles, x, trade, trade.shortfall(x))
+    # Here too a descent would crawl, and rounding blurs the gradient of a pole that is very slow.
+    decays = poles.slow_pace / _FAR ** np.arange(1, np.log(poles.slow_pace / poles.decay(x)) / np.log(_FAR))
+    offers = (offer for decay in decays for offer in poles.family.quickened(x, decay))
+    nearer = (offer for offer in _affordable(poles, offers, trade) if poles.decay(offer) > poles.decay(x))
+    return _traded(poles, next(nearer, x), trade, trade.shortfall(x))
+
+
+def _affordable(poles: Poles, offers: Iterable[Array], trade: Trade) -> Iterator[Array]:
+    """The offers that keep the limit on the value, and about keep the rules."""
+    for offer in offers:
+        point = poles.evaluate(offer)
+        if point is not None and point.value <= trade.limit and point.violation <= _CONVERGED:
+            yield offer
 
 
 def _traded(poles: Poles, x: Array, trade: Trade, shortfall: float) -> list[Array]:

@@ -86,7 +86,7 @@ def _design(wider: Problem, goal: Specification, tol: float, budget: Budget) -> 
     if wider.pattern.sum() > _SPECIFIED_LINKS:
         goal = goal.unconstrained()
     try:
-        return convex_design(wider, goal, Options(tol, budget), Choices())
+        return convex_design(wider, goal, Options(tol, budget), Choices(is_for_bound=True))
     except (SolverError, TooLargeError, np.linalg.LinAlgError):
         return None  # the search goes on without this bound and this start
     except InfeasibleError as error:

@@ -16,7 +16,7 @@ from normopt.lti.models.scaling import balance_plant
 from normopt.lti.optimal.riccati import optimal_gain
 from normopt.lti.optimal.singular import Defect, regularized
 from normopt.lti.system import System
-from normopt.tuning.optimizer.stabilizing import stabilized
+from normopt.tuning.optimizer.stabilizing import stabilized, stabilized_by_small_gain
 from normopt.tuning.structures.family import Family, drawn, extended
 from normopt.tuning.task import Task, truncated
 from normopt.youla.centred import Controller, Local
@@ -85,6 +85,8 @@ def stabilizing(task: Task, controller: Controller, seed: Sequence[int]) -> tupl
         if len(x) > MOST_PARAMETERS:
             break
         x, margin = stabilized(task, family, x)
+        if margin <= task.check.decay and (retry := stabilized_by_small_gain(task, family, rng)):
+            x, margin = max((x, margin), retry, key=lambda pair: pair[1])
         controller = family.controller(x)
         best = max(best, (controller, margin), key=lambda pair: pair[1])
         if margin > task.check.decay or max(family.orders) > task.plant.system.order + 1:

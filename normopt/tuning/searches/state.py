@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Generator, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,17 +14,21 @@ from normopt.controller.check import CheckedController
 from normopt.lti.system import System
 from normopt.synthesis.findings import Finding, Solution, Solved
 from normopt.synthesis.rounds import CLOSING_SHARE
-from normopt.tuning.searches.attempts import Attempt, best_of
+from normopt.tuning.searches.attempts import Attempt
 from normopt.tuning.task import Task
-from normopt.workers import Runner, here, in_order
+from normopt.workers import Runner, here
 
-# The default numbers of starts: at free order, in a form, and for a plant of more than so many states.
+# The most starts by default: at free order, in a form, and for a plant of more than so many states.
 _STARTS = 8
-_STARTS_IN_FORM = 24
+_STARTS_IN_FORM = 48
 _FEW_STARTS = 3
 _SMALL_PLANT = 30
-# So many attempts of a batch are remembered, for a search that lets only the best go on.
-_FINALISTS = 4
+# A gap of up to so many tolerances is a near miss, which a little more search may close.
+NEAR_MISS = 2.0
+# It is worked on with this share of the tolerance.
+FINER = 0.2
+# An attempt is worth a check if it gains this share of the tolerance.
+_WORTH_A_CHECK = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,10 @@ class Plan:
         usual = _STARTS_IN_FORM if in_form else _STARTS
         return self.starts or (usual if task.plant.system.order <= _SMALL_PLANT else _FEW_STARTS)
 
+    def is_broad(self, task: Task) -> bool:
+        """Whether a search at free order has at least its usual number of starts. It may then add a race."""
+        return self.count(task) >= _STARTS
+
 
 @dataclass(frozen=True, eq=False)
 class SearchState:
@@ -53,7 +59,8 @@ class SearchState:
     bounds: tuple[Bound, ...] = ()
     best: Attempt = field(default_factory=Attempt)
     design: CheckedController | None = None
-    finalists: tuple[Attempt, ...] = ()  # the best few of the last batch, best first
+    starts: int = 0  # how many have run; in a form, at the order that had the most
+    low_order: Attempt = field(default_factory=Attempt)  # at free order, the winner of any race at a low one
 
     @property
     def value(self) -> float:
@@ -72,6 +79,11 @@ class SearchState:
     def closed(self) -> bool:
         return self.design is not None and self.design.value <= self.enough
 
+    @property
+    def is_near_miss(self) -> bool:
+        """Whether the design just fails to be optimal."""
+        return self.bound < self.value * (1 - self.task.tol) <= self.bound * (1 + (NEAR_MISS - 1) * self.task.tol)
+
     def add_bounds(self, bounds: Iterable[Bound]) -> Stage:
         """Take in bounds until the gap closes. Those that are not needed are never worked out."""
         state = self
@@ -86,7 +98,8 @@ class SearchState:
 
     def try_attempt(self, attempt: Attempt, design: CheckedController | None = None) -> Stage:
         """Keep an attempt if it is better: by the check where that accepts it, and otherwise by its own standing."""
-        if design is None and np.isfinite(attempt.value):
+        is_promising = attempt.value < self.value * (1 - _WORTH_A_CHECK * self.task.tol)
+        if design is None and (is_promising or attempt.value <= self.enough):
             design = self.task.checked(attempt.controller)
         if design is not None and design.value < self.value:
             yield Solution(design, standby=True, parameters=attempt.parameters)
@@ -107,30 +120,3 @@ class SearchState:
 
 # A stage of a search yields findings, and returns the new state.
 Stage: TypeAlias = Generator[Finding, None, SearchState]
-
-
-def run_starts(
-    state: SearchState,
-    runner: Runner,
-    work: Callable[..., Iterator[Attempt]],
-    starts: Sequence[tuple[Any, ...]],
-    bounds_for: Callable[[SearchState], Iterable[Bound]] | None = None,
-) -> Stage:
-    """Run ``work(task, *start, enough)`` for each start, and take the results in their order until the gap closes.
-
-    `bounds_for` is asked for bounds after each better controller.
-    """
-    calls = [] if state.closed else [partial(best_of, work, state.task, *start, state.enough) for start in starts]
-    state = replace(state, finalists=())
-    with closing(in_order(runner, calls)) as attempts:
-        for attempt in attempts:
-            before = state.design
-            ranked = sorted([*state.finalists, attempt], key=lambda other: other.standing)
-            state = replace(state, finalists=tuple(ranked[:_FINALISTS]))
-            state = yield from state.try_attempt(attempt)
-            if bounds_for is not None and state.design is not before:
-                state = yield from state.add_bounds(bounds_for(state))
-            if state.closed:
-                break
-            state.task.budget.tick()
-    return state

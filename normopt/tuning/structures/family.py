@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from normopt.lti.analysis.cuts import Cuts
-from normopt.lti.arrays import Array, two_by_two
-from normopt.lti.domain import from_half_plane
+from normopt.lti.arrays import Array, size, two_by_two
+from normopt.lti.domain import boundary_points, from_half_plane
 from normopt.lti.system import System
 from normopt.sparsity.patterns import Wiring
+from normopt.specs.sampled import SampledController
 from normopt.tuning.structures.feedthrough import Feedthroughs
 from normopt.tuning.task import Task, truncated
 from normopt.youla.centred import Controller, Local
@@ -23,6 +24,9 @@ from normopt.youla.centred import Controller, Local
 _BYTES_PER_ENTRY = 100.0
 # Any larger count is as hopeless, and its square might not fit in a float.
 _COUNTLESS = 10**100
+
+# It samples the controller that has these parameters, given its `Family.system`.
+Responder: TypeAlias = Callable[[Array, System], SampledController]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,7 @@ class Family:
     feedthroughs: Feedthroughs  # they dictate the entries of D that are not free
     free: Array
     draws: ClassVar[int] = 40  # how often a random start is drawn in the hope that it stabilizes
+    is_slow_to_realize: ClassVar[bool] = False  # whether `gain` takes far longer than `system`
 
     @staticmethod
     def of(task: Task, orders: Sequence[int]) -> Family:
@@ -103,9 +108,38 @@ class Family:
             stations.append(Local(controls, reads, System(A, B, C, D, self.discrete)))
         return stations
 
+    def system(self, x: Array) -> System:
+        """The whole controller, as it closes the `feedback_plants`."""
+        gain = self.gain(x)
+        p, m = self.feedthroughs.held.shape
+        return System(gain[p:, m:], gain[p:, :m], gain[:p, m:], gain[:p, :m], self.discrete)
+
+    def feedback_plants(self, task: Task) -> list[System]:
+        """Each plant from the controls to what `system` reads, with the states of its weights."""
+        return [plant.P22 for plant in task.plants]
+
+    def responder(self, task: Task, frequencies: Array) -> Responder:
+        """For the task's plants at these frequencies."""
+        points = boundary_points(np.minimum(frequencies, 1e150), self.discrete)
+        rows, columns = np.nonzero(self.moving)
+
+        def sampled(x: Array, K: System) -> SampledController:
+            CR, RB = _resolvent_sides(K, points)
+
+            def slopes(f: Array, left: Array, right: Array) -> Array:
+                wide_left = np.hstack([left, (left[:, None, :] @ CR[f])[:, 0]])
+                wide_right = np.hstack([right, (RB[f] @ right[:, :, None])[:, :, 0]])
+                by_entries = (wide_left[:, rows] * wide_right[:, columns]).real
+                J = self.moving_jacobian(x)
+                return by_entries if J is None else by_entries @ J
+
+            return SampledController(K.D + CR @ K.B, slopes)
+
+        return sampled
+
     def limits(self, x: Array) -> Cuts:
         """Rules on the parameters themselves."""
-        return Cuts(np.zeros(0), np.zeros(0), np.zeros(0), lambda: np.zeros((0, len(x))))
+        return Cuts.none(len(x))
 
     def near(self, task: Task, K: System, rng: np.random.Generator) -> Array:
         """The parameters of a controller like K, which is in the user's units; of K itself if that has the form."""
@@ -119,6 +153,16 @@ class Family:
                 for station, order in pairs
             ]
         )
+
+    def static_views(self, task: Task, K: System) -> list[Array]:
+        """Other static gains that act like K: as it does at rest, and where it acts most beyond the task's rates."""
+        if self.order or not self.free.any():
+            return []
+        K = task.in_task_units(K)
+        slowest, fastest = task.rates
+        frequencies = np.concatenate([[slowest / 10], fastest * 10.0 ** np.arange(6), [np.inf]])
+        at_rest, *fast = K.response(frequencies).real
+        return [self.parameters(task.static(gain)) for gain in (at_rest, max(fast, key=size))]
 
     def drawn(self, task: Task, rng: np.random.Generator, loop_gain: float = 1.0) -> Array:
         """Random parameters."""
@@ -134,6 +178,10 @@ class Family:
             slowing = (V * (speed / np.maximum(abs(poles), speed)) @ np.linalg.inv(V)).real
             stations.append(station.using(replace(K, A=slowing @ K.A, B=slowing @ K.B)))
         return [self.parameters(stations)]
+
+    def quickened(self, x: Array, decay: float) -> list[Array]:
+        """Guesses at parameters whose controller acts much the same, and whose loop has no pole that is slower."""
+        return []
 
     def shown(self, x: Array) -> dict[str, Any]:
         """What `Design.parameters` holds."""
@@ -153,6 +201,16 @@ class Family:
         for station, place in zip(controller, self.places, strict=True):
             gain[place] = two_by_two(station.K.D, station.K.C, station.K.B, station.K.A)
         return gain[self.free]
+
+
+def _resolvent_sides(K: System, points: Array) -> tuple[Array, Array]:
+    """``C R`` and ``R B`` at each point, for the resolvent R of A."""
+    poles = K.A.diagonal()
+    if np.count_nonzero(K.A) == np.count_nonzero(poles):
+        modes = 1 / (points[:, None] - poles)
+        return K.C * modes[:, None, :], modes[:, :, None] * K.B
+    R = np.linalg.inv(points[:, None, None] * np.eye(K.order) - K.A)
+    return K.C @ R, R @ K.B
 
 
 def reserve_stations(task: Task, orders: Sequence[int], what: str) -> None:

@@ -9,6 +9,7 @@ With the integral term alone, d is no parameter: it is zero, or in discrete time
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,6 @@ from normopt.errors import InfeasibleError, NotStabilizableError
 from normopt.lti.analysis.decisions import CLEAR, clear_rank
 from normopt.lti.arrays import Array, frozen, or_one, size, two_by_two
 from normopt.lti.domain import boundary_points, from_half_plane
-from normopt.lti.models.scaling import time_scale
 from normopt.lti.system import System
 from normopt.tuning.structures.family import Family, reserve_stations
 from normopt.tuning.structures.feedthrough import Feedthroughs
@@ -64,7 +64,7 @@ class PIDFamily(Family):
         others &= np.array([integrated, raw, raw])[:, None]
         if integral:
             _require_room_for_integrators(task, sum(integrators))
-        units, rate = task.link_units, time_scale(task.pole_plants[0].system)
+        units, rate = task.link_units, task.rate
         period = float(task.check.problem.dt or 0)
         return PIDFamily(
             base.wirings,
@@ -127,8 +127,26 @@ class PIDFamily(Family):
         return gain
 
     def jacobian(self, x: Array) -> Array:
-        """By a complex step, which is exact to rounding."""
-        return np.array([self._realized(x + 1e-100j * unit)[self.free].imag * 1e100 for unit in np.eye(len(x))]).T
+        return self._differentiated(x) if "D" in self.form.terms else self._constant_jacobian
+
+    @cached_property
+    def _constant_jacobian(self) -> Array:
+        """Without a derivative term, the gain is affine in the parameters."""
+        return self._differentiated(np.zeros(self.tuned.sum()))
+
+    def _differentiated(self, x: Array) -> Array:
+        """By a complex step, which is exact to rounding. Stations share no entry, so all take a step at once."""
+        station_of_row = np.zeros(len(self.free), dtype=int)
+        for k, (rows, _) in enumerate(self.places):
+            station_of_row[rows] = k
+        of_entries = station_of_row[np.nonzero(self.free)[0]]
+        of_parameters = station_of_row[np.nonzero(self.tuned)[1]]
+        # The place of each parameter among those of its station.
+        places = np.tril(of_parameters[:, None] == of_parameters, -1).sum(axis=1)
+        slopes = np.zeros((len(of_entries), places.max(initial=-1) + 1))
+        for place in range(slopes.shape[1]):
+            slopes[:, place] = self._realized(x + 1e-100j * (places == place))[self.free].imag * 1e100
+        return slopes[:, places] * (of_entries[:, None] == of_parameters)
 
     def slowed(self, x: Array, speed: float) -> list[Array]:
         """Longer filter times: with the same kp and kd, and with the same gains at both ends of the axis."""
@@ -141,6 +159,17 @@ class PIDFamily(Family):
         values[0] += change
         values[2] += change
         return [values[self.tuned], same_ends]
+
+    def quickened(self, x: Array, decay: float) -> list[Array]:
+        """A tiny integral gain leaves a closed-loop pole near ``ki / kp``. So raise those gains."""
+        gains = self.shown(x)
+        wanted = abs(gains["kp"]) * decay / (self.period or 1.0)
+        factors = np.maximum(wanted / or_one(abs(gains["ki"])), 1) @ self.sources.T
+        values = np.zeros(self.tuned.shape)
+        values[self.tuned] = x
+        values[0] *= np.where(self.raw, 1, factors)
+        values[1] *= factors
+        return [values[self.tuned]]
 
     def shown(self, x: Array) -> dict[str, Any]:
         (d, i, g, times), step = self._links(x), self.period or 1.0
@@ -181,6 +210,10 @@ class PIDFamily(Family):
             _, time, values[np.flatnonzero(used), *link] = min(fits, key=lambda fit: fit[0])
             values[3, *link] = np.log(time * self.rate)
         return values[self.tuned]
+
+    def static_views(self, task: Task, K: System) -> list[Array]:
+        """Only P control is static, and only there are the parameters the gains."""
+        return super().static_views(task, K) if self.form.terms == "P" else []
 
     def drawn(self, task: Task, rng: np.random.Generator, loop_gain: float = 1.0) -> Array:
         """Of the sign that the plant has at low frequencies, mostly."""

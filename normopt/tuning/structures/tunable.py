@@ -19,11 +19,17 @@ from normopt.lti.arrays import Array, or_one
 from normopt.lti.domain import boundary_points, from_half_plane, to_half_plane
 from normopt.lti.system import System
 from normopt.paper.network import Network
+from normopt.specs.sampled import SampledController
 from normopt.tuning.structures.caller import STEP, Caller, declared_order
 from normopt.tuning.structures.dependents import Dependents, choose_dependents
-from normopt.tuning.structures.family import Family, extended, reserve_stations, reserve_unknowns
+from normopt.tuning.structures.family import Family, Responder, extended, reserve_stations, reserve_unknowns
 from normopt.tuning.structures.forms import Tunable
 from normopt.tuning.task import Task
+
+# The step of a one-sided difference, relative to the parameter.
+_FORWARD_STEP = 1e-7
+# Infinity is sampled at this many times the last finite frequency.
+_BEYOND = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +38,7 @@ class TunableFamily(Family):
     task: Task
     start: Array
     draws = 3
+    is_slow_to_realize = True
 
     @staticmethod
     def compiled(task: Task, form: Tunable, parameters: Mapping[str, Any]) -> TunableFamily:
@@ -89,6 +96,44 @@ class TunableFamily(Family):
             J[place] = _as_change(station.K, points, front, of_controls[:, station.controls][:, :, measurements])
         return J[self.free] @ self.dependents.tangent(x)
 
+    def system(self, x: Array) -> System:
+        """As the function returns it. Realizing it in stations would take far longer."""
+        return self.caller.system(self.dependents.solved(x))
+
+    def feedback_plants(self, task: Task) -> list[System]:
+        return [-case.problem.model.bare(case.problem.plant) for case in task.check.cases]
+
+    def responder(self, task: Task, frequencies: Array) -> Responder:
+        # A transfer function cannot be evaluated at infinity itself.
+        points = boundary_points(np.minimum(frequencies, _BEYOND * frequencies[-2]), self.discrete)
+        # The task's plants give copies of the measurements, from which this recovers the measurements themselves.
+        from_copies = np.linalg.pinv(task.readings_at(points))
+        control_units = task.units.controls
+
+        def sampled(x: Array, K: System) -> SampledController:
+            response = K.at(points)
+
+            def slopes(f: Array, left: Array, right: Array) -> Array:
+                changes = self._forward_differences(x, points[f], response[f])
+                measured = (from_copies[f] @ right[:, :, None])[:, :, 0]
+                return np.einsum("ci,xcij,cj->cx", left / control_units, changes, measured).real
+
+            return SampledController(response / control_units[:, None] @ from_copies, slopes)
+
+        return sampled
+
+    def _forward_differences(self, x: Array, points: Array, response: Array) -> Array:
+        """The derivative of the `response` by each parameter. At an upper bound the step goes back."""
+        low, high = self.caller.ends
+        x = np.clip(x, low, high)
+        steps = _FORWARD_STEP * np.maximum(abs(x), 1e-1)
+        moved = np.clip(np.where(x + steps <= high, x + steps, x - steps), low, high)
+        changes = np.zeros((len(x), *response.shape), dtype=complex)
+        for k in np.flatnonzero(moved != x):
+            neighbour = np.where(np.arange(len(x)) == k, moved, x)
+            changes[k] = (self.caller.response(neighbour, points) - response) / (moved[k] - x[k])
+        return changes
+
     def limits(self, x: Array) -> Cuts:
         x, (low, high) = self.dependents.solved(x), self.caller.ends
         excess = np.concatenate([low - x, x - high])
@@ -122,6 +167,10 @@ class TunableFamily(Family):
             return ((self.caller.response(x, points) - wanted) / scale).ravel().view(float)
 
         return np.clip(least_squares(errors, self.start, method="trf", max_nfev=30).x, *self.caller.ends)
+
+    def static_views(self, task: Task, K: System) -> list[Array]:
+        """The parameters are not the gains."""
+        return []
 
     def drawn(self, task: Task, rng: np.random.Generator, loop_gain: float = 1.0) -> Array:
         """Around the first values, and with their signs unless they are zero."""

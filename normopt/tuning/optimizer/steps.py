@@ -1,0 +1,177 @@
+"""A step of a controller of free order: the Q in a basis that lowers ``T1 + T2 Q (I - T4 Q)^-1 T3`` on samples."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from normopt.basis.circle import Circle
+from normopt.basis.functions import Expansion, sample
+from normopt.basis.grid import quadrature
+from normopt.basis.poles import cover, ladder, spread
+from normopt.budget import Budget
+from normopt.lti.analysis.cuts import Cuts
+from normopt.lti.analysis.norms import local_peaks, subdivided, telling_frequencies
+from normopt.lti.arrays import Array, adjoint, largest_gains, or_one
+from normopt.lti.domain import margins
+from normopt.lti.models.truncation import balanced
+from normopt.solvers.h2 import LeastSquares
+from normopt.solvers.samples import Samples, combine
+from normopt.solvers.sqp import Point
+from normopt.specs.sampled import SampledController, SampledLoops, SampledPlants, peak_cuts
+from normopt.tuning.optimizer.optimize import improving
+from normopt.youla.centred import CentredLoop
+
+# The search for an H-infinity step takes at most so many iterations, each with about so many cuts.
+_ITERATIONS = 30
+_CUTS = 60
+# Between two samples, the return difference may turn by this many radians. More could hide a pole that has crossed.
+_MOST_TURN = 0.7
+# The first guess at the curvature is raised by this share of its typical size, where Q has little effect.
+_LEAST_CURVATURE = 0.01
+# Samples closer than this share are the same one.
+_SAME_FREQUENCY = 1e-4
+
+
+class Step(NamedTuple):
+    Q: Expansion
+    predicted: float  # the norm after it
+
+
+@dataclass(frozen=True, eq=False)
+class Stepper:
+    """The steps from one controller, in a basis of `size` poles."""
+
+    loop: CentredLoop
+    value: float  # the norm at Q = 0
+    natural: Array  # poles that suit the problem, whatever the controller
+    size: int
+    budget: Budget
+
+    @cached_property
+    def poles(self) -> Array:
+        """The basis of Q, from the natural poles and the dominant ones of the closed loop."""
+        discrete = self.loop.plant.discrete
+        form = balanced(self.loop.affine.P11)
+        significant = int((form.values > 0.02 * form.values.max(initial=0)).sum())
+        dominant = np.append(self.natural, form.truncated(min(self.size // 2, significant)).poles)
+        dominant = dominant[margins(dominant, discrete) > 0]
+        return spread(np.append(dominant, ladder(dominant, discrete, 1.5, 1, 3)), self.size, discrete, blur=0.1)
+
+    @cached_property
+    def loop_poles(self) -> Array:
+        """Poles for a grid that represents the loop. A static loop has none, and takes the natural ones."""
+        poles = cover(self.loop.affine.system)
+        return poles if len(poles) else self.natural
+
+    def h2_step(self, tol: float, damping: float) -> Step:
+        """A damped Gauss-Newton step. Without T4 the problem is the convex one, with a mask."""
+        discrete = self.loop.plant.discrete
+        frequencies, weights = quadrature(np.concatenate([self.poles, self.loop_poles, self.loop_poles]), discrete)
+        self._reserve(frequencies)
+        samples = _damped(Samples(*self.loop.responses(frequencies), weights), damping)
+        first = 0 if discrete else 1  # in continuous time, a constant would make the H2 norm infinite
+        functions = sample(self.poles, frequencies, discrete)[:, first:]
+        X = np.zeros((len(self.poles) + 1, *self.loop.mask.shape))
+        X[first:] = LeastSquares(samples, functions, self.loop.mask, self.budget).solve(samples.T1, 1e-4 * tol)
+        E = samples.closed_loop(combine(functions, X[first:]))
+        predicted = self.value * np.sqrt(samples.inner(E, E) / samples.inner(samples.T1, samples.T1))
+        return Step(Expansion(X, self.poles, discrete), predicted)
+
+    def hinf_step(self, tol: float, enough: float) -> Step:
+        """A descent on the coefficients of Q, with T4 in the loop. It stops at the norm `enough`."""
+        discrete = self.loop.plant.discrete
+        frequencies = self._peak_frequencies()
+        self._reserve(frequencies)
+        plants = SampledPlants.of([self.loop.affine], frequencies)
+        evaluate = _PeakOfQ(plants, sample(self.poles, frequencies, discrete), self.loop.mask)
+        x = np.zeros((len(self.poles) + 1) * self.loop.mask.sum())
+        self.budget.reserve(100.0 * len(x) ** 2, f"A step in {len(x)} coefficients")
+        predicted = self.value
+        for point in improving(evaluate, evaluate(x), tol, _ITERATIONS, self.budget):
+            x = point.x
+            predicted = point.value
+            if predicted <= enough:
+                break
+        return Step(Expansion(evaluate.coefficients(x), self.poles, discrete), predicted)
+
+    def _peak_frequencies(self) -> Array:
+        """A grid that follows the poles of Q and some of the loop's, and holds the loop's highest peaks."""
+        discrete = self.loop.plant.discrete
+        thinned = spread(self.loop_poles, 2 * self.size, discrete, blur=0.1)
+        grid = Circle.around(self.loop_poles, discrete).grid(self.poles, self.poles, thinned)
+        T1 = self.loop.affine.P11
+        scan = telling_frequencies(T1.poles, discrete)
+        peaks, _ = local_peaks(lambda at: largest_gains(T1.response(at)), scan, 0.8 * self.value)
+        frequencies = np.unique(np.concatenate([subdivided(grid.frequencies, 2), peaks, [0, np.inf]]))
+        is_distinct = np.diff(frequencies) > _SAME_FREQUENCY * frequencies[:-1]
+        return frequencies[np.append(True, is_distinct)]
+
+    def _reserve(self, frequencies: Array) -> None:
+        size = np.prod(self.loop.affine.system.shape)
+        self.budget.reserve(200.0 * len(frequencies) * size, "Sampling the closed loop")
+
+
+def _damped(samples: Samples, damping: float) -> Samples:
+    """Penalize Q by diagonal matrices below T2 and beside T3, in proportion to their typical gains."""
+    count, _, p = samples.T2.shape
+    m = samples.T3.shape[1]
+    below = damping * or_one(np.median(np.linalg.norm(samples.T2, axis=1), axis=0))
+    beside = damping * or_one(np.median(np.linalg.norm(samples.T3, axis=2), axis=0))
+    T2 = np.concatenate([samples.T2, np.broadcast_to(np.diag(below), (count, p, p))], axis=1)
+    T3 = np.concatenate([samples.T3, np.broadcast_to(np.diag(beside), (count, m, m))], axis=2)
+    return Samples(np.pad(samples.T1, ((0, 0), (0, p), (0, m))), T2, T3, samples.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class _PeakOfQ:
+    """The peak gain of a centred loop, as a function of the coefficients of Q within the mask."""
+
+    plants: SampledPlants
+    functions: Array
+    mask: Array
+
+    @cached_property
+    def links(self) -> tuple[Array, ...]:
+        return np.nonzero(self.mask)
+
+    def coefficients(self, x: Array) -> Array:
+        X = np.zeros((self.functions.shape[1], *self.mask.shape))
+        X[:, self.mask] = x.reshape(len(X), -1)
+        return X
+
+    def __call__(self, x: Array) -> Point | None:
+        """None unless the samples show a stable loop. Q and T4 are stable, so the determinant must not wind."""
+        Q = np.tensordot(self.functions, self.coefficients(x), 1)
+        loops = SampledLoops(self.plants, SampledController(Q, self._slopes))
+        determinant = np.linalg.det(loops.return_difference[0])
+        turns = np.angle(determinant[1:] * determinant[:-1].conj())
+        if not (abs(turns).max() <= _MOST_TURN and abs(turns.sum()) < 1 and determinant[-1].real > 0):
+            return None
+        cuts = peak_cuts(loops, _CUTS)
+        return Point(x, cuts, Cuts.none(len(x)), lambda: self._metric(loops, cuts.values.max()))
+
+    def _slopes(self, f: Array, left: Array, right: Array) -> Array:
+        rows, columns = self.links
+        by_links = left[:, rows] * right[:, columns]
+        return (self.functions[f][:, :, None] * by_links[:, None, :]).real.reshape(len(f), -1)
+
+    def _metric(self, loops: SampledLoops, value: float) -> Array:
+        """The mean Gram matrix of ``T2 dQ T3``, relative to the peak gain."""
+        rows, columns = self.links
+        f = np.arange(len(self.functions))
+        T2, T3 = loops.sides(np.zeros_like(f), f)
+        left = _raised(adjoint(T2) @ T2)[:, rows][:, :, rows]
+        right = _raised(T3.conj() @ T3.swapaxes(1, 2))[:, columns][:, :, columns]
+        products = self.functions.conj()[:, :, None] * self.functions[:, None, :]
+        gram = np.tensordot(products, left * right, axes=(0, 0)).real.swapaxes(1, 2)
+        H = gram.reshape(2 * [len(gram) * len(rows)]) * 3 / len(f) / value**2
+        return H + 1e-6 * np.diag(H.diagonal())
+
+
+def _raised(grams: Array) -> Array:
+    typical = or_one(np.median(np.einsum("fii->fi", grams).real, axis=0))
+    return grams + _LEAST_CURVATURE * np.diag(typical)
