@@ -30,6 +30,7 @@ results: .venv/.runtime
 bench: .venv/.runtime
 	$(BIN)/python -m problems.benchmarks.benchmark
 	$(BIN)/python -m problems.benchmarks.tuning
+	$(BIN)/python -m problems.benchmarks.forms
 	$(BIN)/python -m problems.benchmarks.delays
 
 stress: .venv/.runtime

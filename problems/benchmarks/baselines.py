@@ -5,6 +5,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.linalg as la
 from scipy import sparse
+from scipy.optimize import NonlinearConstraint, minimize
 
 
 def _riccati(A, B, Q, R, discrete, S=None):
@@ -88,3 +89,26 @@ def system_level(G, pattern, norm, level=None):
     loose = {"tol_gap_rel": 1e-4, "tol_gap_abs": 1e-4, "tol_feas": 1e-5} if taps == 10 else {}
     value = cp.Problem(cp.Minimize(peak if norm == "hinf" else energy), rules).solve(solver="CLARABEL", **loose)
     return float(value if norm == "hinf" else np.sqrt(value))
+
+
+def sampled_slsqp(problems, response, first, band):
+    """The least worst peak gain that SLSQP finds from the gains `first`, on 150 frequencies and by finite differences.
+
+    ``response(gains, s)`` is the controller at each point s. Nothing checks that the loop is stable.
+    """
+    s = 1j * np.geomspace(*band, 150)
+    nz, nw = problems[0].P.noutputs - problems[0].nmeas, problems[0].P.ninputs - problems[0].ncon
+    samples = np.array([np.moveaxis(problem.P(s), -1, 0) for problem in problems])
+    (P11, P12), (P21, P22) = (np.split(rows, [nw], axis=-1) for rows in np.split(samples, [nz], axis=-2))
+    units = np.where(first, np.abs(first), 1)
+
+    def gains(x):
+        K = response(units * x, s[:, None, None])
+        T = P11 + P12 @ np.linalg.solve(np.eye(K.shape[1]) - K @ P22, K @ P21)
+        return np.linalg.svd(T, compute_uv=False)[..., 0].ravel()
+
+    # The unknowns are the level, and then the gains.
+    start = np.append(gains(first / units).max(), first / units)
+    below_level = NonlinearConstraint(lambda unknowns: unknowns[0] - gains(unknowns[1:]), 0, np.inf)
+    result = minimize(lambda unknowns: unknowns[0], start, method="SLSQP", constraints=below_level, tol=1e-4)
+    return gains(result.x[1:]).max()
