@@ -31,6 +31,8 @@ from normopt.paper.structure import (
 )
 from normopt.problem import Problem
 from normopt.sparsity.patterns import block_pattern
+from normopt.specs.constraints.damping import Damping
+from normopt.specs.constraints.disk import DiskMargin
 from normopt.specs.envelopes import SteadyState, StepEnvelope
 from normopt.specs.impulse_envelope import ImpulseEnvelope
 from normopt.specs.norms import H2, L1, GainMask, Hinf
@@ -52,7 +54,9 @@ __all__ = [
     "H2",
     "L1",
     "PID",
+    "Damping",
     "Design",
+    "DiskMargin",
     "FixedOrder",
     "GainMask",
     "Hinf",

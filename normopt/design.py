@@ -15,6 +15,7 @@ from normopt.basis.functions import Expansion
 from normopt.bounds.bound import Bound, sum_bound
 from normopt.budget import Budget, one_thread
 from normopt.controller.check import Case, CheckedController
+from normopt.controller.margins import StabilityMargins, margin_warning, stability_margins
 from normopt.convert import FilePath, positive_number, read_speed, to_control, whole_number
 from normopt.errors import InvalidProblemError, guarded, listed
 from normopt.lti.system import System
@@ -84,6 +85,9 @@ class Design:
         The tuned values of a `PID` or `Tunable`, in the user's units. Otherwise empty.
     constraints : tuple of (name, value, limit, margin)
         Each constraint at its tightest point. With several plants, each is measured on the one that is worst for it.
+    stability_margins
+        The disk, gain, phase and delay margins of each loop in `.inputs` and `.outputs`, and the disk margins of all
+        loops at once in `.all_inputs` and `.all_outputs`. They are computed on first use, and print as a table.
     history : tuple of (basis_size, norm, lower_bound)
         From `tune`, the first is the order of each better controller.
     problem : Problem
@@ -141,7 +145,14 @@ class Design:
     def message(self) -> str:
         relation = "within" if self.gap <= self.tol else "above"
         gap = f"The gap of {self.gap:.2g} is {relation} the tolerance of {self.tol:g}."
-        return " ".join(filter(None, [gap, self.remarks, *self._remarks_on_constraints(), *self._joined()]))
+        remarks = [self.remarks, *self._remarks_on_constraints(), *self._joined(), margin_warning(self.measured)]
+        return " ".join(filter(None, [gap, *remarks]))
+
+    @cached_property
+    @guarded
+    def stability_margins(self) -> StabilityMargins:
+        with one_thread():
+            return stability_margins(self.measured)
 
     def _remarks_on_constraints(self) -> Iterator[str]:
         for k, (case, loop, _) in enumerate(self.measured.on_each_plant()):
@@ -173,7 +184,8 @@ class Design:
         by_plant = [
             [rule.margin(loop) for rule in case.goal.constraints] for case, loop, _ in self.measured.on_each_plant()
         ]
-        return [min(enumerate(margins), key=lambda pair: pair[1].margin) for margins in zip(*by_plant, strict=True)]
+        tightest = (min(enumerate(margins), key=lambda pair: pair[1].margin) for margins in zip(*by_plant, strict=True))
+        return [(k, margin) for k, margin in tightest if not np.isnan(margin.limit)]  # or it is for another plant
 
     @cached_property
     def controller(self) -> ct.StateSpace:

@@ -111,7 +111,8 @@ class NamedPlant:
         A tracking loop has most of these already: its reference is what adds to the measurements.
         """
         signals = self
-        if len(self.outputs.ends) == 1:
+        is_tracking = len(self.outputs.ends) > 1
+        if not is_tracking:
             P, nz = self.plant.system, self.plant.nz
             m, p = self.plant.nmeas, self.plant.ncon
             C = np.vstack([np.zeros((p, P.order)), P.C[nz:]])
@@ -121,7 +122,26 @@ class NamedPlant:
                 D = np.vstack([np.zeros((nz + p, m)), np.eye(m), np.eye(m)])
                 signals = signals.with_inputs(self.measurements, np.zeros((P.order, m)), D)
         P, nw = signals.plant.system, signals.plant.nw
-        return signals.with_inputs(self.controls, P.B[:, nw:], P.D[:, nw:])
+        signals = signals.with_inputs(self.controls, P.B[:, nw:], P.D[:, nw:])
+        return signals._with_loop_breaks() if is_tracking or not self.model.order else signals
+
+    def _with_loop_breaks(self) -> NamedPlant:
+        """With outputs that give ``S - I/2``, from the inputs that add to the controls and to the measurements."""
+        P, nz, nw = self.plant.system, self.plant.nz, self.plant.nw
+        p, m = self.plant.ncon, self.plant.nmeas
+        # Both kinds of loop end with the outputs (controls, measurements) and the inputs (measurements, controls).
+        C, D = P.C[nz - p - m : nz], P.D[nz - p - m : nz].copy()
+        D[:p, nw - p : nw] -= np.eye(p) / 2
+        D[p:, nw - p - m : nw - p] -= np.eye(m) / 2
+        return self.with_outputs(numbered("break_u", p) + numbered("break_y", m), C, D)
+
+    def loop_breaks(self, side: str) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The outputs and the inputs of the `complete` loop that give ``S - I/2``, at the "inputs" or the "outputs"."""
+        nz, nw = self.complete.plant.loop_shape
+        p, m = self.plant.ncon, self.plant.nmeas
+        if side == "inputs":
+            return tuple(range(nz - m - p, nz - m)), tuple(range(nw - p, nw))
+        return tuple(range(nz - m, nz)), tuple(range(nw - p - m, nw - p))
 
     def first(self, nz: int, nw: int) -> tuple[Plant, Names]:
         """The plant with only its first outputs and inputs, and their names."""

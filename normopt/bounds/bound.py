@@ -59,8 +59,7 @@ def refuse_below(rule: NormBound, least: float) -> None:
     """Raise if a constraint's level lies below `least`, which is a lower bound on its sum of norms."""
     if least > rule.level * (1 + _CLEARLY):
         raise InfeasibleError(
-            f"No controller with this pattern, of any order, can meet {rule.name}: that norm is at least "
-            f"{least:.6g}, even with no other constraint. Raise the bound, or allow more links.",
+            f"No controller with this pattern, of any order, can meet {rule.name}: {rule.refusal(least)}",
             [rule.name],
             proven=True,
             lower_bound=least,

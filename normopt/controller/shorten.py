@@ -91,7 +91,8 @@ class Shortener:
             forms.append((station.using(form.system), form))
             states += station.system.order
             self.whole = [*self.whole, station] if self.whole is not None and states <= _KEPT_WHOLE else None
-        self.plain = Ranking(forms, Balanced.matched if check.goal.steady else Balanced.truncated)
+        is_steady = any(case.goal.steady for case in check.cases)
+        self.plain = Ranking(forms, Balanced.matched if is_steady else Balanced.truncated)
         lines = line_states([*(station for station, _ in forms), *self.shared], check.plant.nmeas)
         self.uncut = lines + sum(station.system.order for station in self.shared)
 

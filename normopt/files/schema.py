@@ -24,6 +24,9 @@ from normopt.paper.network import Network
 from normopt.problem import Problem, assembled, with_default_signals, with_signals
 from normopt.signals import NamedPlant, Names
 from normopt.specs.channel import Channel, Probe
+from normopt.specs.constraints.damping import DampingBound
+from normopt.specs.constraints.disk import DiskBound
+from normopt.specs.constraints.exempt import Exempt
 from normopt.specs.constraints.norm_bound import NormBound
 from normopt.specs.constraints.response_bound import ResponseBound
 from normopt.specs.constraints.rule import Rule
@@ -115,7 +118,7 @@ def _weight_order(goal: Tree) -> int:
     channels = list(goal.get("objective", ()))
     for rule in goal.get("constraints", ()):
         channels += rule.get("terms", [rule])
-    return max((len(channel["weight"]["A"]) for channel in channels if channel["weight"]), default=0)
+    return max((len(channel["weight"]["A"]) for channel in channels if channel.get("weight")), default=0)
 
 
 def design_from(tree: Tree) -> Design:
@@ -293,6 +296,14 @@ def _terms(trees: list[Tree], dt: Timebase) -> tuple[Term, ...]:
 
 
 def _rule_tree(rule: Rule) -> Tree:
+    if isinstance(rule, Exempt):
+        return _rule_tree(rule.rule) | {"exempt": True}
+    if isinstance(rule, DiskBound):
+        sides = [_channel_tree(side) for side in rule.sides]
+        return {"name": rule.name, "sides": sides, "disk": rule.disk, "together": rule.together}
+    if isinstance(rule, DampingBound):
+        poles = _pairs(rule.weight_poles)
+        return {"name": rule.name, "damping": rule.ratio, "band": np.array(rule.band), "weight_poles": poles}
     if isinstance(rule, NormBound):
         return {"name": rule.name, "terms": _terms_tree(rule.terms), "level": rule.level}
     assert isinstance(rule, ResponseBound)
@@ -310,6 +321,15 @@ def _rule_tree(rule: Rule) -> Tree:
 
 
 def _rule(tree: Tree, dt: Timebase) -> Rule:
+    if tree.get("exempt"):
+        return Exempt(tree["name"], _rule(tree | {"exempt": False}, dt))
+    if "disk" in tree:
+        sides = tuple(_channel(side, dt) for side in tree["sides"])
+        return DiskBound(tree["name"], sides, float(tree["disk"]), bool(tree["together"]))
+    if "damping" in tree:
+        low, high = tree["band"].tolist()
+        poles = tree["weight_poles"] @ [1, 1j]
+        return DampingBound(tree["name"], float(tree["damping"]), (low, high), float(dt or 0), poles)
     if "terms" in tree:
         return NormBound(tree["name"], _terms(tree["terms"], dt), tree["level"])
     probe = Probe(tree["response"], _channel(tree, dt), tree["points"], tree["signal"])

@@ -7,6 +7,7 @@ others return their axes.
 
 from normopt.plot.frequency import singular_values
 from normopt.plot.responses import disturbance, impulse, step
+from normopt.plot.stability import margins
 from normopt.plot.structure import patterns, stations
 from normopt.plot.studies import convergence, heat_map, sweep, tradeoff
 
@@ -15,6 +16,7 @@ __all__ = [
     "disturbance",
     "heat_map",
     "impulse",
+    "margins",
     "patterns",
     "singular_values",
     "stations",

@@ -51,7 +51,7 @@ def singular_values(
     named = on_each_plant(designs)
     unit = time_label([design for _, design in named], time_unit)
     channels = [Channel.of(design.problem, outputs, inputs) for _, design in named]
-    omega = _default_frequencies([design for _, design in named]) if omega is None else increasing(omega, "omega")
+    omega = default_frequencies([design for _, design in named]) if omega is None else increasing(omega, "omega")
     if not omega[-1]:
         raise InvalidProblemError("omega needs a frequency above 0, since the axis is logarithmic.")
     axes = one_axes(ax)
@@ -77,7 +77,7 @@ def singular_values(
     return axes
 
 
-def _default_frequencies(designs: list[Design]) -> Array:
+def default_frequencies(designs: list[Design]) -> Array:
     """Choose frequencies that reach past the poles on both sides and include every resonance."""
     landmarks = []
     for design in designs:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
@@ -104,6 +105,7 @@ class TunedLoop:
     plant: Plant
     gain: Array
     source: TunedPlant
+    known_modes: tuple[Array, Array] | None = None  # from another channel of the same loop
     _channels: dict[Channel, TunedLoop] = field(default_factory=dict)
 
     @staticmethod
@@ -115,7 +117,8 @@ class TunedLoop:
         if channel.is_whole((self.plant.nz, self.plant.nw)):
             return self
         if channel not in self._channels:
-            self._channels[channel] = self.source.channel(channel).under(self.gain)
+            loop = self.source.channel(channel).under(self.gain)
+            self._channels[channel] = loop if channel.weight is not None else replace(loop, known_modes=self._modes)
         return self._channels[channel]
 
     @cached_property
@@ -166,6 +169,8 @@ class TunedLoop:
 
     @cached_property
     def _modes(self) -> tuple[Array, Array]:
+        if self.known_modes is not None:
+            return self.known_modes
         poles, vectors = np.linalg.eig(self.plant.system.A)
         return poles, vectors
 
@@ -189,6 +194,23 @@ class TunedLoop:
         return (
             self.plant.system.D[rows, columns] + (C[rows] / (points[:, None] - self.poles)[:, None, :]) @ B[:, columns]
         )
+
+
+class ScannedLoop(Protocol):
+    """What the cuts of a peak gain need of a `TunedLoop`."""
+
+    @property
+    def plant(self) -> Plant: ...
+
+    @property
+    def poles(self) -> Array: ...
+
+    @property
+    def scan(self) -> Array: ...
+
+    def response(self, frequencies: Array) -> Array: ...
+
+    def sides(self, frequencies: Array) -> tuple[Array, Array, Array]: ...
 
 
 def controller_loop(gain: Array, order: int) -> TunedLoop:

@@ -9,8 +9,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from normopt.convert import Signals, Timebase, WeightLike, is_listing, is_system, positive_number, shared_timebase
+from normopt.convert import (
+    Signals,
+    Timebase,
+    WeightLike,
+    is_listing,
+    is_system,
+    positive_number,
+    shared_timebase,
+    whole_number,
+)
 from normopt.errors import InvalidProblemError
+from normopt.lti.arrays import Array
 from normopt.problem import Problem, in_timebase, with_signals
 from normopt.specs.channel import Channel, chosen_signals, on_axis
 from normopt.specs.constraints.norm_bound import NormBound
@@ -46,6 +56,9 @@ class _Written:
     def __repr__(self) -> str:
         name = spelled(self.kind, outputs=self.outputs, inputs=self.inputs, weight=self.weight)
         return name if self.factor == 1 else f"{self.factor:g} * {name}"
+
+    def signals(self, problem: Problem) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return chosen_signals(problem, self.outputs, self.inputs)
 
     def tied(self, problem: Problem) -> Term:
         if self.kind == "L1" and not problem.dt:
@@ -149,8 +162,35 @@ class Constraint:
     def __bool__(self) -> bool:
         raise InvalidProblemError("A constraint is neither true nor false. Pass it in constraints=[...].")
 
+    def on_plant(self, k: int) -> Constraint:
+        """The same constraint for plant k of a list alone. The first is plant 0."""
+        return OnPlant(self, whole_number(k, "The index of a plant", least=0))
+
+    def signals(self, problem: Problem) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The outputs and the inputs that its rule needs in the loop."""
+        return chosen_signals(problem, getattr(self, "outputs", None), getattr(self, "inputs", None))
+
     def tied(self, problem: Problem) -> Rule:
         raise NotImplementedError
+
+
+class OnPlant(Constraint):
+    """What ``constraint.on_plant(k)`` gives."""
+
+    def __init__(self, constraint: Constraint, plant: int) -> None:
+        self.constraint = constraint
+        self.plant = plant
+
+    def __repr__(self) -> str:
+        inner = f"({self.constraint!r})" if type(self.constraint) is NormConstraint else repr(self.constraint)
+        return f"{inner}.on_plant({self.plant})"
+
+    def on_plant(self, k: int) -> Constraint:
+        raise InvalidProblemError(f"{self!r} is for one plant already. List the constraint once for each plant.")
+
+    def tied(self, problem: Problem) -> Rule:
+        rule: Any = self.constraint.tied(problem)
+        return replace(rule, name=repr(self))
 
 
 class NormConstraint(Constraint):
@@ -195,10 +235,7 @@ class GainMask(NormConstraint):
         weight: WeightLike | None = None,
     ) -> None:
         super().__init__(Hinf(outputs, inputs, weight=weight), limit)
-        ends = list(band) if is_listing(band) else []
-        if len(ends) != 2 or not all(isinstance(end, numbers.Real) for end in ends) or not 0 <= ends[0] <= ends[1]:
-            raise InvalidProblemError(f"band must be (low, high) with 0 <= low <= high; got {band!r}.")
-        self.band = np.array(ends, dtype=float)
+        self.band = read_band(band)
 
     def __repr__(self) -> str:
         part, band = self.objective.parts[0], "({:g}, {:g})".format(*self.band)
@@ -210,6 +247,13 @@ class GainMask(NormConstraint):
         return replace(bound, terms=(replace(bound.terms[0], band=(float(low), float(high))),))
 
 
+def read_band(band: Any) -> Array:
+    ends = list(band) if is_listing(band) else []
+    if len(ends) != 2 or not all(isinstance(end, numbers.Real) for end in ends) or not 0 <= ends[0] <= ends[1]:
+        raise InvalidProblemError(f"band must be (low, high) with 0 <= low <= high; got {band!r}.")
+    return np.array(ends, dtype=float)
+
+
 def read_objective(norm: object) -> Objective:
     if isinstance(norm, Objective):
         return norm
@@ -218,13 +262,17 @@ def read_objective(norm: object) -> Objective:
     raise InvalidProblemError(f'norm must be "h2", "hinf", or an objective such as H2() + Hinf(); got {norm!r}.')
 
 
-def read_constraints(constraints: Any) -> list[Constraint]:
+def read_constraints(constraints: Any, plants: int = 1) -> list[Constraint]:
+    """For a list of so many plants."""
     given = list(constraints) if is_listing(constraints) else [] if constraints is None else [constraints]
     for item in given:
         if not isinstance(item, Constraint):
             raise InvalidProblemError(
                 f"{item!r} is not a constraint. Write one such as Hinf() <= 6; for cvxpy constraints, use Program."
             )
+        if isinstance(item, OnPlant) and item.plant >= plants:
+            there = "is only one plant" if plants == 1 else f"are only {plants} plants"
+            raise InvalidProblemError(f"{item!r} names plant {item.plant}, but there {there}. They count from 0.")
     return given
 
 
@@ -233,7 +281,7 @@ def with_named_signals(problem: Problem, parts: Sequence[Any]) -> Problem:
     rows: list[int] = []
     columns: list[int] = []
     for part in parts:
-        outputs, inputs = chosen_signals(problem, getattr(part, "outputs", None), getattr(part, "inputs", None))
+        outputs, inputs = part.signals(problem)
         rows += outputs
         columns += inputs
     return with_signals(problem, rows, columns)
@@ -247,7 +295,8 @@ def as_specified(
     A problem with ``dt=None`` goes with any time base, so the weights of its norms decide, together with the time
     bases of any `others`, such as a given controller. All of these must agree.
     """
-    sums = (item.objective if isinstance(item, NormConstraint) else item for item in written)
+    plain = (item.constraint if isinstance(item, OnPlant) else item for item in written)
+    sums = (item.objective if isinstance(item, NormConstraint) else item for item in plain)
     parts: list[Any] = [part for item in sums for part in (item.parts if isinstance(item, Objective) else [item])]
     problem = with_named_signals(problem, parts)
     weights = {f"weight {k}": getattr(part, "weight", None) for k, part in enumerate(parts, 1)}

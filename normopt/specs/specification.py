@@ -8,13 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
+from normopt.errors import InvalidProblemError
 from normopt.problem import Problem
 from normopt.specs.channel import Channel
+from normopt.specs.constraints.exempt import Exempt
 from normopt.specs.constraints.norm_bound import NormBound
 from normopt.specs.constraints.response_bound import ResponseBound
 from normopt.specs.constraints.rule import Rule
 from normopt.specs.loops import ClosedLoop
-from normopt.specs.norms import Constraint, Objective
+from normopt.specs.norms import Constraint, Objective, OnPlant
 from normopt.specs.terms.h2 import H2Term
 from normopt.specs.terms.hinf import HinfTerm, gain_above
 from normopt.specs.terms.term import WHOLE_AXIS, Term
@@ -93,6 +95,10 @@ class Specification:
     def unconstrained(self) -> Specification:
         return replace(self, constraints=())
 
+    def relaxed(self) -> Specification:
+        """With each constraint that is not convex replaced by a convex one that it implies, or left out."""
+        return replace(self, constraints=tuple(filter(None, (rule.relaxation() for rule in self.constraints))))
+
     def only_reported(self) -> Specification:
         """With constraints that a design may break."""
         return replace(self, binding=False)
@@ -104,11 +110,25 @@ class Specification:
         return replace(self, objective=objective, constraints=constraints, strict=False, binding=True)
 
 
-def read_goal(problem: Problem, objective: Objective, constraints: Iterable[Constraint], tol: float) -> Specification:
+def read_goal(
+    problem: Problem, objective: Objective, constraints: Iterable[Constraint], tol: float, plant: int = 0
+) -> Specification:
+    """The goal on this problem, which has the index `plant` in its list."""
     terms = objective.tied(problem)
-    rules = tuple(constraint.tied(problem).frozen() for constraint in constraints)
+    rules = tuple(_rule_on_plant(constraint, problem, plant) for constraint in constraints)
     goal = Specification(repr(objective), terms, rules, problem.plant.loop_shape, tol)
     return replace(goal, label=_PLAIN_LABELS[goal.plain_norm]) if goal.plain_norm else goal
+
+
+def _rule_on_plant(constraint: Constraint, problem: Problem, plant: int) -> Rule:
+    rule = constraint.tied(problem).frozen()
+    return Exempt(rule.name, rule) if isinstance(constraint, OnPlant) and constraint.plant != plant else rule
+
+
+def require_convex(rules: Iterable[Rule]) -> None:
+    for rule in rules:
+        if rule.relaxation() is not rule:
+            raise InvalidProblemError(f"{rule.name} is not convex. Call tune, which takes the same arguments.")
 
 
 def is_lone_h2(objective: Objective, constraints: Sequence[Constraint]) -> bool:

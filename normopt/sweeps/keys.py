@@ -28,9 +28,11 @@ from normopt.errors import InvalidProblemError
 from normopt.files.checkpoint import Keys
 from normopt.files.schema import basis_tree, problem_tree, whole_problem_tree
 from normopt.problem import Problem
+from normopt.specs.constraints.damping import Damping
+from normopt.specs.constraints.disk import DiskMargin
 from normopt.specs.constraints.response_bound import ResponseBound
 from normopt.specs.envelopes import Envelope, SteadyState, StepEnvelope
-from normopt.specs.norms import Constraint, NormConstraint, Objective
+from normopt.specs.norms import Constraint, NormConstraint, Objective, OnPlant
 from normopt.tuning.structures.forms import PID, FixedOrder, Form, Tunable
 
 # python-control numbers the systems that have no name in the order in which a process makes them.
@@ -103,6 +105,12 @@ def _content(value: Any) -> Any:
         return [kind, value.times, value.lower, value.upper, value.outputs, value.inputs]
     if isinstance(value, SteadyState):
         return ["steady", value.gain, value.outputs, value.inputs]
+    if isinstance(value, DiskMargin):
+        return ["disk", value.gain_db, value.phase_deg, value.at, value.together]
+    if isinstance(value, Damping):
+        return ["damping", value.ratio, value.band]
+    if isinstance(value, OnPlant):
+        return ["on plant", value.constraint, value.plant]
     if isinstance(value, FixedOrder):
         return ["order", value.order]
     if isinstance(value, PID):

@@ -23,7 +23,7 @@ from normopt.solvers import generic
 from normopt.specs.channel import Channel, Probe, in_samples, increasing, on_axis, read_signal
 from normopt.specs.constraints.response_bound import ResponseBound
 from normopt.specs.norms import Constraint, Hinf, Objective, ObjectiveLike, read_constraints, read_objective
-from normopt.specs.specification import Specification
+from normopt.specs.specification import Specification, require_convex
 from normopt.specs.terms.term import Term
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.conic.affine import evaluated
@@ -156,7 +156,9 @@ class Program:
         """Specifications as a list of cvxpy constraints. `design` measures each of them again."""
         stated_constraints = []
         for constraint in (item for given in constraints for item in read_constraints(given)):
-            for rule in constraint.tied(self.problem).convex_form():
+            tied = constraint.tied(self.problem)
+            require_convex([tied])
+            for rule in tied.convex_form():
                 group = covered(self._modeler.constraint(rule))
                 self._required.append((constraint, group))
                 stated_constraints += group.constraints() + self._equations(group)

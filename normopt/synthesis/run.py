@@ -14,7 +14,7 @@ from normopt.paper.factorization import DCF
 from normopt.problem import Problem, explaining, require_no_model, require_problem, require_slow_model
 from normopt.solvers import generic
 from normopt.specs.norms import Constraint, ObjectiveLike, as_specified, read_constraints, read_objective
-from normopt.specs.specification import Specification, is_lone_h2, read_goal
+from normopt.specs.specification import Specification, is_lone_h2, read_goal, require_convex
 from normopt.synthesis.plain import DEFAULT_TOL, Choices, norm_design
 from normopt.synthesis.rounds import Options
 from normopt.synthesis.specified import specified_design
@@ -60,7 +60,7 @@ def synthesize(
     sparsity : {"eliminate", "equality"}
         Whether the sparsity equation is solved ahead, or handed to a cvxpy solver as equality constraints.
     constraints : iterable
-        Bounds on norms, such as ``Hinf() <= 6``, and limits on responses, such as `StepEnvelope`.
+        Bounds on norms, such as ``Hinf() <= 6``, limits on responses, such as `StepEnvelope`, and `DiskMargin`.
     max_speed : float, optional
         No pole of the controller is larger in magnitude. Continuous time only. The lower bound ignores it.
     time_limit : float, optional
@@ -85,6 +85,7 @@ def synthesize(
     name = "h2" if is_lone_h2(objective, constraints) else "hinf"
     gap = DEFAULT_TOL[name] if tol is None else positive_number(tol, "tol", below=1)
     goal = read_goal(problem, objective, constraints, gap)
+    require_convex(goal.constraints)
     if dcf is not None or sparsity == "equality":
         require_no_model(problem, 'dcf= and sparsity="equality"')
     if sparsity not in ("eliminate", "equality"):

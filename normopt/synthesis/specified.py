@@ -41,6 +41,8 @@ _FIRST_SIZE = 8
 # Past its first two sizes, an automatic basis passes these only on the built-in solver, and only while that pays.
 _USUAL_SIZE = 40
 _USUAL_UNKNOWNS = 1000
+# Under bounds on norms, so many larger bases in a row may gain nothing.
+_PATIENCE = 3
 
 
 def specified_design(problem: Problem, spec: Specification, options: Options, choices: Choices) -> Design:
@@ -180,8 +182,7 @@ class _GrowingBasis:
                 self._record_conflict(outcome, len(poles) + 1)
                 continue
             yield from self._record_solution(model, outcome)
-            is_idle = len(self.solved) > 1 and self.solved[-1].value > self.solved[-2].value * (1 - options.tol / 2)
-            if self.closed or is_idle:
+            if self.closed or self._has_stalled(poles):
                 break
         if not self.solved:
             raise self._infeasible(obstacle)
@@ -189,10 +190,24 @@ class _GrowingBasis:
         best_first = sorted(self.solved, key=lambda candidate: candidate.value)
         yield from finish(self.realizer, self.spec, best_first, self.bounds)
 
-    def _is_worth_solving(self, poles: Array) -> bool:
+    def _has_stalled(self, poles: Array) -> bool:
+        """Whether larger bases no longer lower the value.
+
+        Bounds on norms all enter the lower bound, so under them an open gap says that there is more to gain. It often
+        takes fast poles, which come late. So they get more patience, as long as the basis is of a usual size.
+        """
+        is_patient = not self.spec.response_bounds and not _through_cvxpy(self.spec, self.options)
+        is_patient = is_patient and bool(self.spec.norm_bounds) and self._is_usual(poles)
+        back = _PATIENCE if is_patient else 1
+        values = [candidate.value for candidate in self.solved]
+        return len(values) > back and values[-1] > values[-1 - back] * (1 - self.options.tol / 2)
+
+    def _is_usual(self, poles: Array) -> bool:
         count = len(poles) - len(self.youla.leading)
-        is_usual = count <= _USUAL_SIZE + 1 and count * self.realizer.balanced.mask.sum() <= _USUAL_UNKNOWNS
-        return bool(is_usual) or (self.pays and not _through_cvxpy(self.spec, self.options))
+        return bool(count <= _USUAL_SIZE + 1 and count * self.realizer.balanced.mask.sum() <= _USUAL_UNKNOWNS)
+
+    def _is_worth_solving(self, poles: Array) -> bool:
+        return self._is_usual(poles) or (self.pays and not _through_cvxpy(self.spec, self.options))
 
     def _model(self, poles: Array) -> Model:
         balanced = self.realizer.balanced

@@ -48,7 +48,7 @@ def read_check(
     if not given:
         raise InvalidProblemError("The list of problems is empty. Pass at least one.")
     objective = read_objective(norm)
-    constraints = read_constraints(constraints)
+    constraints = read_constraints(constraints, len(given))
     bases = {} if controller is None else {"the controller": _timebase_of(controller)}
     problems = [as_specified(require_problem(each), [objective, *constraints], bases) for each in given]
     _require_alike(problems)
@@ -59,7 +59,7 @@ def read_check(
     if tol is None:
         tol = TUNE_TOL["h2" if is_lone_h2(objective, constraints) else "other"]
     tol = positive_number(tol, "tol", below=1)
-    cases = tuple(Case(each, read_goal(each, objective, constraints, tol)) for each in problems)
+    cases = tuple(Case(each, read_goal(each, objective, constraints, tol, k)) for k, each in enumerate(problems))
     _require_same_channels(cases)
     return Check(cases), tol
 

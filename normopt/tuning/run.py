@@ -56,7 +56,7 @@ def tune(
         Several must have the same controls, measurements, pattern, delays and `dt`, with their signals in the same
         order. The controller then stabilizes all and meets the constraints on each, and the objective is the worst.
     norm, constraints
-        As in `synthesize`.
+        As in `synthesize`. It also takes `Damping`, and a `DiskMargin` for all loops together.
     form : FixedOrder, PID or Tunable, optional
         By default the order is free, and as low as `tol` allows.
     tol : float, optional
@@ -120,6 +120,8 @@ def _convex(check: Check, tol: float, budget: Budget, initial: System | None) ->
     """The convex route's design, if it applies, has the decay, and is no worse than the initial controller."""
     problem = check.problem
     if check.has_several_plants or not is_convex(problem) or len(poles_beyond(problem, check.max_speed)):
+        return None
+    if any(rule.relaxation() is not rule for rule in check.goal.constraints):
         return None
     design = convex_design(problem, check.goal, Options(tol, budget, max_speed=check.max_speed), Choices())
     with_decay = design.measured.check.with_decay(check.decay)

@@ -124,7 +124,7 @@ def test_matlab_finds_a_plain_controller(kind, Ts, tmp_path):
     design = KINDS[kind]()
     design.save(tmp_path / "design.mat")
     saved = scipy.io.loadmat(tmp_path / "design.mat")
-    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 4)
+    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 5)
     for name in "ABCD":
         assert saved[name].dtype == float
         np.testing.assert_array_equal(saved[name], getattr(design.controller, name))
@@ -192,7 +192,7 @@ def rewritten(design, path, edit=None, **changes):
 @pytest.mark.parametrize(
     ("edit", "changes", "message"),
     [
-        (None, {"format_version": 5}, "Upgrade normopt"),
+        (None, {"format_version": 6}, "Upgrade normopt"),
         (None, {"format_version": 0}, "damaged"),
         (None, {"D": np.ones((2, 2))}, "its D is not that of the checked controller"),
         (None, {"normopt_data": np.zeros(3)}, "damaged"),
@@ -267,3 +267,11 @@ def test_the_files_of_format_4_open():
     assert limited.constraints[0].value == pytest.approx(pulse.max())
     assert servo.parameters["ki"] == 0
     assert ct.feedback(servo.problem.G * servo.controller).dcgain() == pytest.approx(1)
+
+
+def test_the_files_of_format_5_open():
+    pi, sampled = (normopt.load_design(SAVED / f"design_v5{suffix}") for suffix in (".npz", ".mat"))
+    assert (pi.norm, sampled.norm) == pytest.approx((1.1241128, 2.923715))
+    assert [rule.name for rule in pi.models[1].constraints] == ["Damping(0.3, (0, 10))"]
+    assert pi.constraints[0].value == pytest.approx(pi.models[0].stability_margins.inputs[0].disk)
+    assert sampled.constraints[0].value == pytest.approx(sampled.stability_margins.all_inputs.disk, rel=1e-3)

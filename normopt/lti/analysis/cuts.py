@@ -30,9 +30,9 @@ class Cuts(NamedTuple):
         return Cuts(np.array([value]), np.zeros(1), np.zeros(1), gradients)
 
     @staticmethod
-    def none(parameters: int) -> Cuts:
-        """For no figure at all, as a function of so many parameters."""
-        return Cuts(np.zeros(0), np.zeros(0), np.zeros(0), lambda: np.zeros((0, parameters)))
+    def none(*shape: int) -> Cuts:
+        """For no figure at all. A gradient would have this shape."""
+        return Cuts(np.zeros(0), np.zeros(0), np.zeros(0), lambda: np.zeros((0, *shape)))
 
     def scaled(self, factor: float, offset: float = 0.0) -> Cuts:
         """Each cut times the factor, plus the offset."""

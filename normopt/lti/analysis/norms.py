@@ -18,6 +18,8 @@ from normopt.lti.system import System
 # The H-infinity norm is accepted once no frequency exceeds it by this relative amount.
 PEAK_TOL = 1e-8
 _MOST_LEVELS = 30
+# At a computed crossing, the gain may exceed the level by this share.
+_AT_THE_LEVEL = 1e-5
 _NEAR_NYQUIST = 1e-2
 
 
@@ -155,13 +157,31 @@ def stays_below(system: System, level: float, band: tuple[float, float]) -> bool
     return not len(suspects) or sampled_peak(system, suspects).gain <= level
 
 
-def _around_crossings(form: System, level: float, band: tuple[float, float]) -> Array:
-    """The frequencies at which a singular value may cross the level, and one between each two.
+def intervals_below(system: System, level: float) -> list[tuple[float, float]]:
+    """The intervals of frequency on which the gain of a stable system is at most this level, to 1e-5."""
+    edges = np.array([0.0, np.inf])
+    if system.order:
+        edges = np.union1d(edges, _crossings(system.continuous(), level))
+    inside = between(edges) if len(edges) > 2 else np.ones(1)
+    is_below = largest_gains(system.response(inside)) <= level
+    # Rounding may lose a crossing, so each interval must also be below the level at its ends.
+    is_low_edge = largest_gains(system.response(edges)) <= level * (1 + _AT_THE_LEVEL)
+    is_below &= is_low_edge[:-1] & is_low_edge[1:]
+    return [(float(edges[k]), float(edges[k + 1])) for k in np.flatnonzero(is_below)]
+
+
+def _crossings(form: System, level: float) -> Array:
+    """The frequencies at which a singular value may cross the level.
 
     They are the imaginary eigenvalues of a Hamiltonian matrix. Any near the axis is taken; the response decides.
     """
     eigenvalues = np.linalg.eigvals(_hamiltonian(form, level))
-    crossings = np.unique(abs(eigenvalues.imag[abs(eigenvalues.real) < 0.05 * abs(eigenvalues.imag)]))
+    return np.unique(abs(eigenvalues.imag[abs(eigenvalues.real) < 0.05 * abs(eigenvalues.imag)]))
+
+
+def _around_crossings(form: System, level: float, band: tuple[float, float]) -> Array:
+    """The crossings within a band, and a frequency between each two."""
+    crossings = _crossings(form, level)
     edges = np.unique(np.clip(np.concatenate([[0], crossings, [np.inf]]), *band))
     return subdivided(edges) if len(crossings) else crossings
 

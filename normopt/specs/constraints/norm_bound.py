@@ -43,5 +43,11 @@ class NormBound(Rule):
     def frozen(self) -> NormBound:
         return replace(self, level=float(current(self.level)))
 
+    def refusal(self, least: float) -> str:
+        """Why it cannot be met, if its sum of norms has this lower bound."""
+        return (
+            f"that norm is at least {least:.6g}, even with no other constraint. Raise the bound, or allow more links."
+        )
+
     def norms(self) -> tuple[Term, ...]:
         return self.terms

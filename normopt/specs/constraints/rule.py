@@ -42,8 +42,12 @@ class Rule(ABC):
         """Its excess over the limit, as a share of the limit, with gradients. `back_off` tightens it by that share."""
 
     def convex_form(self) -> tuple[Rule, ...]:
-        """The same demand in the two kinds that the convex route states, `NormBound` and `ResponseBound`; or none."""
+        """Its `relaxation` in the two kinds that the convex route states, `NormBound` and `ResponseBound`."""
         return ()
+
+    def relaxation(self) -> Rule | None:
+        """Itself if it is convex. Otherwise a convex rule that it implies, or None."""
+        return self
 
     def sampled(self, period: float) -> Rule | None:
         """The same demand on the sampled loop, or None if it does not carry over."""

@@ -47,6 +47,7 @@ class BuiltinModel(Model):
         feels_all = matching.regular and any(
             term.band == WHOLE_AXIS and term.channel.is_whole(affine.loop.T1.shape) for term in spec.objective
         )
+        self.loop_change = loop_change
         self.regularizer = None if feels_all else loop_change
         if memory.Q is not None:
             X = np.pad(memory.Q.coefficients, ((0, len(X) - len(memory.Q.coefficients)), (0, 0), (0, 0)))
@@ -88,7 +89,7 @@ class BuiltinModel(Model):
         program.minimize_sum(self.objective, self.unit)
         self._state_constraints(program, Level(np.zeros(len(program.t)), loosening))
         if self.regularizer is not None:
-            program.regularize(self.regularizer, REGULARIZATION * self.tol)
+            program.regularize(self.regularizer, REGULARIZATION * self.tol, program.last_scalar)
         solution = self._solve(program, _FLOOR)
         scale = float(program.cost @ solution.t) + _FLOOR / self.tol
         if not solution.converged and (solution.excess > self.tol / 10 or solution.gap > self.tol * scale):
@@ -100,9 +101,16 @@ class BuiltinModel(Model):
         """The dual proves that no less loosening will do in this basis."""
         program = _ConeProgram(self.affine, self.y)
         program.add_levels(self._summed_norms())
+        # Bounds on single entries of the loop leave most of Q free, and it would drift away.
+        channels = (term.channel for rule in self._active_norm_bounds() for term in rule.terms)
+        is_loose = self.affine.mask.sum() > 1 and any(len(each.rows) == len(each.columns) == 1 for each in channels)
+        if is_loose:
+            program.add_scalar(ROOM)
         program.add_scalar(self._violation() + 2 * ROOM)
         self._state_constraints(program, program.last_scalar)
         program.minimize_last_scalar()
+        if is_loose:
+            program.regularize(self.loop_change, REGULARIZATION * self.tol, Level(np.eye(len(program.t))[-2]))
         solution = self._solve(program, _SOLVE_SHARE * self.tol / 10)
         if not solution.converged:
             raise SolverError(_NOT_CONVERGED)
@@ -240,10 +248,10 @@ class _ConeProgram:
         nothing = np.zeros((1, len(self.y) + 1))
         self._other_cones.append(Rows(nothing, self.cost[None], self.affine.mask, self.X, self.t, 1e-2, ROOM / 2))
 
-    def regularize(self, squares: LeastSquares, price: float) -> None:
-        """Add a multiple of this norm to the cost, with the last scalar as its level."""
-        self.cost += price * self.last_scalar.slopes
-        self._regularizer = Ball(squares, self.last_scalar, self.X, self.t, max(price, 1e-3), ROOM)
+    def regularize(self, squares: LeastSquares, price: float, level: Level) -> None:
+        """Add a multiple of this norm to the cost, with a scalar as its level."""
+        self.cost = self.cost + price * level.slopes
+        self._regularizer = Ball(squares, level, self.X, self.t, max(price, 1e-3), ROOM)
 
     def bound_sum(self, rule: NormBound, norms: Sequence[NormCone], limit: Level) -> None:
         """Hold the sum of the norms, as a share of the rule's level, below `limit`."""

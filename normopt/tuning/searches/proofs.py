@@ -81,6 +81,7 @@ def delay_bounds(case: Case, tol: float, budget: Budget) -> Iterator[Bound]:
 
 
 def _design(wider: Problem, goal: Specification, tol: float, budget: Budget) -> Design | None:
+    goal = goal.relaxed()
     if goal.plain_norm:
         tol = min(tol / 3, DEFAULT_TOL["hinf"])
     if wider.pattern.sum() > _SPECIFIED_LINKS:
