@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 MINIMUM := .venv-minimum
 
-WORKED := demo textbook sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal column_patterns column_pid beam_orders latency
+WORKED := demo textbook sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal column_patterns column_pid beam_orders latency margins
 
 # The tests that run at the oldest versions that pyproject.toml allows.
 QUICK := tests/files tests/plot tests/sweeps tests/test_problem.py tests/synthesis/test_program.py
