@@ -127,6 +127,14 @@ def test_a_lead_on_a_servo_that_supplies_the_integrator():
     assert design.order == 1
 
 
+def test_leads_on_two_servos_get_their_margin_at_the_outputs():
+    G = ct.append(*2 * [ct.ss(1 / (s**2 + s))])
+    problem = Problem.mixed_sensitivity(G, np.eye(2), w1=(s / 2 + 1) / s, w2=0.05)
+    with pytest.raises(InfeasibleError, match='at="outputs"'):
+        tune(problem, "hinf", PID("PD"), constraints=[DiskMargin(phase_deg=75)])
+    assert least_phase(tune(problem, "hinf", PID("PD"), constraints=[DiskMargin(0, 75, at="outputs")], starts=2)) >= 75
+
+
 @pytest.mark.parametrize("count", [2, 3])
 def test_all_loops_together(count):
     gain = np.eye(count) + 0.8 * (np.eye(count, k=1) - np.eye(count, k=-1))

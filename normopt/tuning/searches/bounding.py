@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from normopt.bounds.bound import Bound, sum_bound
+from normopt.bounds.bound import Bound, best_bound, sum_bound
 from normopt.bounds.moments import is_affordable
 from normopt.budget import TooLargeError
 from normopt.controller.check import Check
@@ -240,7 +240,7 @@ def _closed_form_bounds(parts: Sequence[_Part], rivals: Sequence[_Rival], k: int
     least = []
     for part, rival in zip(parts, rivals, strict=True):
         bounds = block_bounds(part.task, rival.controller, rival.norm, optimized=False) if rival.norm < np.inf else ()
-        least.append(max((bound.value for bound in bounds), default=0.0))
+        least.append(best_bound(bounds, rival.norm, part.task.check.goal.slack).value)
     if any(least):
         yield Bound(sum_bound([part.term for part in parts], least).value, _BLOCK_PROOF, k)
 

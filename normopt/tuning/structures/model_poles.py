@@ -136,10 +136,13 @@ def refusal(task: Task, form: Form | None) -> InfeasibleError:
         message = f"{form} lacks the poles that w1 has on the boundary: {listed(model.poles)}. Add them to it."
     if not _may_supply(check):
         return InfeasibleError(message, proven=True)
-    return InfeasibleError(
-        f"{message} That proves nothing, because the plant has such a pole too. But it was not found to make every "
-        "weighted error vanish there."
-    )
+    cause = "But it was not found to make every weighted error vanish there."
+    if check.problem.plant.nw > check.problem.signals.plant.nw:
+        cause = (
+            "But the goal has an input that adds to the controls, and such a load excites it. If that is a DiskMargin, "
+            'ask for it with at="outputs".'
+        )
+    return InfeasibleError(f"{message} That proves nothing, because the plant has such a pole too. {cause}")
 
 
 def left_pole_remarks(design: CheckedController) -> list[str]:
