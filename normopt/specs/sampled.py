@@ -134,7 +134,7 @@ def _summits(places: Array, heights: Array) -> tuple[Array, Array]:
 
     Near a resonance the inverse square of a gain is a parabola.
     """
-    shares = np.maximum(heights / heights[:, 1:2], 1e-3)
+    shares = np.clip(heights / heights[:, 1:2], 1e-3, 1)  # On a plateau, rounding may lift a neighbour above the top.
     parabolas = Parabolas.through(places, -(shares**-2))
     is_believed = -parabolas.height > _HIGHEST_SUMMIT**-2
     before, after = parabolas.before, parabolas.after

@@ -5,6 +5,7 @@ import pytest
 from normopt import PID, FixedOrder, Hinf, Problem, Tunable, tune
 from normopt.budget import Budget
 from normopt.lti.arrays import largest_gains
+from normopt.specs.sampled import _summits
 from normopt.tuning.arguments import read_check
 from normopt.tuning.optimizer.on_samples import SampledEvaluator
 from normopt.tuning.optimizer.optimize import Evaluator
@@ -97,3 +98,9 @@ def test_the_closed_form_of_the_largest_gain(shape):
     scales = 10.0 ** rng.uniform(-8, 8, (50, 1, shape[1]))
     stack = scales * (rng.standard_normal((50, *shape)) + 1j * rng.standard_normal((50, *shape)))
     assert largest_gains(stack) == pytest.approx(np.linalg.svd(stack, compute_uv=False)[:, 0], rel=1e-13)
+
+
+def test_a_summit_on_a_plateau_stays_finite():
+    summits, weights = _summits(np.array([[0.0, 1, 2]]), np.array([[1 + 1e-15, 1, 1]]))
+    assert summits == pytest.approx([1])
+    assert weights.sum() == pytest.approx(1)
