@@ -250,6 +250,7 @@ def _run_until_broken(calls: Calls, waiting: deque[int], workers: int) -> Genera
     )
     running = 0
     broken = False
+    have_all_run = True
     try:
         while running or (waiting and not broken):
             while waiting and running < workers and not broken:
@@ -259,9 +260,11 @@ def _run_until_broken(calls: Calls, waiting: deque[int], workers: int) -> Genera
             result = done.get()
             running -= 1
             broken = broken or _died(result)
+            have_all_run = have_all_run and result.ran
             yield result
     finally:
-        pool.shutdown(kill_workers=bool(running))
+        # After a call that could not be sent, loky may lose the message that stops a worker, and wait for it for ever.
+        pool.shutdown(kill_workers=bool(running) or not have_all_run)
 
 
 def _core_count() -> int:
