@@ -3,7 +3,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 MINIMUM := .venv-minimum
 
-WORKED := demo textbook sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal column_patterns column_pid beam_orders latency margins
+WORKED := demo textbook sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal column_patterns column_pid beam_orders latency margins \
+	robust_column uncertain_spring
 
 # The tests that run at the oldest versions that pyproject.toml allows.
 QUICK := tests/files tests/plot tests/sweeps tests/test_problem.py tests/synthesis/test_program.py
@@ -31,12 +32,14 @@ bench: .venv/.runtime
 	$(BIN)/python -m problems.benchmarks.benchmark
 	$(BIN)/python -m problems.benchmarks.tuning
 	$(BIN)/python -m problems.benchmarks.forms
+	$(BIN)/python -m problems.benchmarks.robust
 	$(BIN)/python -m problems.benchmarks.delays
 
 stress: .venv/.runtime
 	$(BIN)/python -m problems.benchmarks.stress
 	$(BIN)/python -m problems.benchmarks.break_bounds
 	$(BIN)/python -m problems.benchmarks.feasible
+	$(BIN)/python -m problems.benchmarks.worst_cases
 
 clean:
 	rm -rf .venv $(MINIMUM) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

@@ -29,6 +29,7 @@ from normopt.paper.structure import (
     plant_pattern,
     qi_superset,
 )
+from normopt.plants.unmodelled import Unmodelled
 from normopt.problem import Problem
 from normopt.sparsity.patterns import block_pattern
 from normopt.specs.constraints.damping import Damping
@@ -42,6 +43,7 @@ from normopt.synthesis.run import synthesize
 from normopt.tuning.run import tune
 from normopt.tuning.stabilize import stabilize
 from normopt.tuning.structures.forms import PID, FixedOrder, Tunable
+from normopt.uncertain import Uncertain
 
 if TYPE_CHECKING:
     from normopt.synthesis.program import Program
@@ -78,6 +80,8 @@ __all__ = [
     "StepEnvelope",
     "Sweep",
     "Tunable",
+    "Uncertain",
+    "Unmodelled",
     "assess",
     "block_pattern",
     "dcf",

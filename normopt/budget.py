@@ -41,6 +41,7 @@ class Budget:
     bar: Any = None
     started: float = field(default_factory=time.monotonic)
     is_silent: bool = False
+    reserved: float = 0.0  # the last seconds, which are left to later work
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the deadline by the wall clock, which a process on another machine shares. The bar is left out."""
@@ -52,14 +53,26 @@ class Budget:
         """Advance the bar, and raise `OutOfTime` if the time limit has passed. Every long loop calls this."""
         if self.bar is not None:
             self.bar.update()
-        if self.seconds is not None and time.monotonic() - self.started > self.seconds:
+        if self.is_spent():
             raise OutOfTime
+
+    def is_spent(self) -> bool:
+        return self.seconds is not None and time.monotonic() - self.started > self.seconds - self.reserved
+
+    @property
+    def remark(self) -> str:
+        """For the message of a design that the time limit has cut short."""
+        return f"The time limit of {self.seconds:g} s was reached."
+
+    def share(self, share: float) -> Budget:
+        """For work that may take only this share of the time that is left."""
+        return replace(self, reserved=self.reserved + (1 - share) * (self.remaining() or 0.0))
 
     def remaining(self) -> float | None:
         """Return the seconds that are left, but at least a millisecond. None means that there is no limit."""
         if self.seconds is None:
             return None
-        return max(self.seconds - (time.monotonic() - self.started), 1e-3)
+        return max(self.seconds - self.reserved - (time.monotonic() - self.started), 1e-3)
 
     def reserve(self, size: float, what: str, advice: str = "Use a smaller basis or plant") -> None:
         """Refuse a step of `size` bytes before anything is allocated."""

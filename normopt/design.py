@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import control as ct
@@ -15,7 +15,8 @@ from normopt.basis.functions import Expansion
 from normopt.bounds.bound import Bound, sum_bound
 from normopt.budget import Budget, one_thread
 from normopt.controller.check import Case, CheckedController
-from normopt.controller.margins import StabilityMargins, margin_warning, stability_margins
+from normopt.controller.margins import StabilityMargins, margin_figures, margin_warning, stability_margins
+from normopt.controller.worst_case import Box, Figures, stable_worst_cases
 from normopt.convert import FilePath, positive_number, read_speed, to_control, whole_number
 from normopt.errors import InvalidProblemError, guarded, listed
 from normopt.lti.system import System
@@ -23,9 +24,10 @@ from normopt.paper.factorization import DCF
 from normopt.problem import Problem, with_default_signals, with_signals
 from normopt.signals import distinct
 from normopt.specs.constraints.rule import Margin
-from normopt.specs.norms import ObjectiveLike, read_objective, with_named_signals
+from normopt.specs.norms import Objective, ObjectiveLike, read_objective, with_named_signals
 from normopt.specs.specification import Specification
 from normopt.specs.terms.term import Term
+from normopt.uncertain import described, described_ranges
 
 
 class Step(NamedTuple):
@@ -93,7 +95,11 @@ class Design:
     problem : Problem
         Of several, the one on which the objective is worst. `closed_loop` is that one's too.
     models : tuple of Design
-        One for each problem.
+        One for each problem. Of an `Uncertain`, one for each case that was kept, with the nominal one first.
+    worst_case : dict
+        The parameters of an `Uncertain` at which the objective is worst. Otherwise empty.
+    robustness : float or None
+        The factor by which Delta could grow before the loop may be unstable. None without unmodelled dynamics.
     """
 
     measured: CheckedController
@@ -106,6 +112,8 @@ class Design:
     solved_Q: Expansion | System | None = None
     parameters: dict[str, Any] = field(default_factory=dict)
     model_bounds: tuple[float, ...] = ()
+    ranges: dict[str, tuple[float, float, float]] = field(default_factory=dict)  # those of an `Uncertain`
+    box: Box | None = None  # and the means to search it, which no file keeps
 
     def __getstate__(self) -> dict[str, Any]:
         return {station.name: getattr(self, station.name) for station in fields(self)}  # a StateSpace does not pickle
@@ -145,20 +153,57 @@ class Design:
     def message(self) -> str:
         relation = "within" if self.gap <= self.tol else "above"
         gap = f"The gap of {self.gap:.2g} is {relation} the tolerance of {self.tol:g}."
-        remarks = [self.remarks, *self._remarks_on_constraints(), *self._joined(), margin_warning(self.measured)]
+        remarks = [self.remarks, *self._on_uncertainty(), *self._remarks_on_constraints(), *self._joined()]
+        remarks.append(margin_warning(self.measured))
         return " ".join(filter(None, [gap, *remarks]))
+
+    @cached_property
+    @guarded
+    def robustness(self) -> float | None:
+        loops = self.measured.on_each_plant()
+        with one_thread():
+            factors = [case.goal.stability.robustness(loop) for case, loop, _ in loops if case.goal.stability]
+        return min(factors, default=None)
+
+    @property
+    def worst_case(self) -> dict[str, float]:
+        return dict(self.measured.check.cases[self.measured.worst].parameters)
 
     @cached_property
     @guarded
     def stability_margins(self) -> StabilityMargins:
         with one_thread():
-            return stability_margins(self.measured)
+            cases = self._worst_cases(partial(margin_figures, self.measured.controller))
+            return stability_margins(cases, self.measured.controller)
+
+    def _worst_cases(self, figures: Figures) -> Sequence[Case]:
+        """Cases among which each of these figures has its worst value."""
+        cases = self.measured.check.cases
+        return cases if self.box is None else stable_worst_cases(self.box, self.measured.K, figures, cases)
+
+    def _on_uncertainty(self) -> Iterator[str]:
+        if self.ranges:
+            yield (
+                f"The worst case for {described_ranges(self.ranges)} was searched for, and is not proven. It lies at "
+                f"{described(self.worst_case)}."
+            )
+        if self.ranges and self.box is None:
+            yield (
+                f"The function of Uncertain was not saved, so all further figures are for the {len(self.models)} cases "
+                "that were kept."
+            )
+        if self.robustness is not None:
+            yield f"The loop stays stable if Delta grows by any factor below {self.robustness:.4g}."
 
     def _remarks_on_constraints(self) -> Iterator[str]:
         for k, (case, loop, _) in enumerate(self.measured.on_each_plant()):
             for rule in case.goal.constraints:
                 if remark := rule.remark(loop, self.tol, self.problem.dt):
-                    yield f"On plant {k}: {remark}" if self.measured.check.has_several_plants else remark
+                    yield (
+                        f"On {self.measured.check.label(k)}: {remark}"
+                        if self.measured.check.has_several_plants
+                        else remark
+                    )
 
     def _joined(self) -> Iterator[str]:
         for group in self.measured.groups:
@@ -247,28 +292,20 @@ class Design:
     def _constraint_lines(self) -> Iterator[str]:
         for k, rule in self._tightest:
             line = f"  {rule.name}: {rule.value:.6g} against {rule.limit:.6g}, margin {rule.margin:.2g}"
-            yield f"{line}, on plant {k}" if self.measured.check.has_several_plants else line
+            yield f"{line}, on {self.measured.check.label(k)}" if self.measured.check.has_several_plants else line
 
     def _plant_lines(self) -> Iterator[str]:
         if self.measured.check.has_several_plants:
             for k, value in enumerate(self.measured.values):
-                yield f"  on plant {k}: {value:.6g}"
+                yield f"  on {self.measured.check.label(k)}: {value:.6g}"
 
     @guarded
     def measure(self, objective: ObjectiveLike) -> float:
         """Any norm of the closed loop, such as "hinf" or ``H2(outputs="u")``. With several plants, its worst value."""
         objective = read_objective(objective)
-        problems = [with_named_signals(case.problem, objective.parts) for case in self.measured.check.cases]
-        measured = _on_problems(self.measured, problems)
-        if measured is None:
-            raise InvalidProblemError(
-                f"{objective!r} cannot be measured: a disturbance of the controls excites a pole of w1 that the "
-                "controller leaves to the plant. Assess the controller on a problem whose w1 is stable."
-            )
-        values = []
-        for case, loop, _ in measured.on_each_plant():
-            values.append(sum(term.measure(loop) for term in objective.tied(case.problem)))
-        return float(max(values))
+        figures = partial(_measured_on, objective, self.measured.K)
+        cases = self._worst_cases(lambda case, _: figures(case, is_quick=True))
+        return max(figures(case)[0] for case in cases)
 
     def save(self, path: FilePath) -> None:
         """Write the whole design to a ``.npz`` file, or to a ``.mat`` file for MATLAB. `load_design` reads both.
@@ -350,12 +387,24 @@ class Design:
             return reduced_design(self, order, None if tol is None else positive_number(tol, "tol"), cap)
 
 
+def _measured_on(objective: Objective, K: System, case: Case, is_quick: bool = False) -> list[float]:
+    other = replace(case, problem=with_named_signals(case.problem, objective.parts))
+    loop = other.loop(K)
+    if loop.system.order > case.plant.close(K).order:
+        raise InvalidProblemError(
+            f"{objective!r} cannot be measured: a disturbance of the controls excites a pole of w1 that the "
+            "controller leaves to the plant. Assess the controller on a problem whose w1 is stable."
+        )
+    loop = loop.without_cross_check() if is_quick else loop
+    return [float(sum(term.measure(loop) for term in objective.tied(other.problem)))]
+
+
 def _on_problems(measured: CheckedController, problems: Sequence[Problem]) -> CheckedController | None:
     """The same controller on its own problems with other signals in use. None if an input then excites a weight."""
     before = measured.check.cases
     if all(problem is case.problem for problem, case in zip(problems, before, strict=True)):
         return measured
-    cases = tuple(Case(problem, case.goal) for problem, case in zip(problems, before, strict=True))
+    cases = tuple(replace(case, problem=problem) for problem, case in zip(problems, before, strict=True))
     loops = tuple(case.loop(measured.K) for case in cases)
     if any(loop.system.order > old.system.order for loop, old in zip(loops, measured.loops, strict=True)):
         return None
@@ -369,7 +418,7 @@ def with_all_signals(design: Design) -> Design:
     widest = _on_problems(measured, [with_signals(design.problem, range(nz), range(nw))])
     if widest is None:
         widest = _on_problems(measured, [with_signals(design.problem, range(nz), range(design.problem.plant.nw))])
-    return replace(design, measured=widest or measured, model_bounds=())
+    return replace(design, measured=widest or measured, model_bounds=(), ranges={}, box=None)
 
 
 def free_bound(terms: Sequence[Term], designs: Sequence[Design | None]) -> Bound:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from normopt.lti.arrays import Array, frozen
 from normopt.lti.internal_model.model import NO_ERRORS, InternalModel
 from normopt.lti.plant import Plant
 from normopt.lti.system import System
+from normopt.plants.unmodelled import Blocks, UnmodelledLike
 from normopt.signals import NamedPlant, Names, distinct
 from normopt.sparsity.delays import read_delays
 from normopt.sparsity.patterns import read_pattern
@@ -41,6 +42,10 @@ class Wide(NamedTuple):
     lags: Array
 
 
+class UncertainSet:
+    """Base of `Uncertain`, which stands in the place of a problem."""
+
+
 class Problem:
     """A generalized plant, and which measurements each control may use. Immutable.
 
@@ -62,11 +67,18 @@ class Problem:
         ``pattern[i][j]`` says whether control i may use measurement j. None allows all.
     delays : number or array_like of shape (ncon, nmeas), optional
         Control i may use measurement j only after ``delays[i][j]`` steps. ``inf`` removes a link. Discrete time only.
+    uncertainty : list of (int, int), optional
+        The rows and the columns of full blocks of Delta, which is stable and has a gain of at most 1. In their order
+        they read the first outputs of P and drive its first inputs. Those signals are then no part of w and z. The
+        builders take `Unmodelled` here. An uncertain problem goes to `tune` or `assess`.
 
     Attributes
     ----------
     P, G : StateSpace
-        The generalized plant without its hidden modes, and ``-P22``, around which K is negative feedback.
+        The generalized plant without its hidden modes, and ``-P22``, around which K is negative feedback. Both
+        are for Delta = 0.
+    uncertainty : tuple of (int, int)
+        The rows and the columns of each block of Delta.
     pattern : ndarray of bool
         The links: those of the given pattern whose delay is finite.
     delays : ndarray
@@ -85,9 +97,16 @@ class Problem:
     dt: Timebase
 
     def __init__(
-        self, P: SystemLike, nmeas: int, ncon: int, pattern: PatternLike = None, *, delays: ArrayLike | None = None
+        self,
+        P: SystemLike,
+        nmeas: int,
+        ncon: int,
+        pattern: PatternLike = None,
+        *,
+        delays: ArrayLike | None = None,
+        uncertainty: Sequence[tuple[int, int]] | None = None,
     ) -> None:
-        signals = builders.generalized(P, nmeas, ncon)
+        signals = builders.generalized(P, nmeas, ncon, uncertainty)
         self.__setstate__(_State(signals, pattern, delays, signals.outputs.defaults, signals.inputs.defaults))
 
     def __getstate__(self) -> _State:
@@ -117,10 +136,11 @@ class Problem:
 
     def __repr__(self) -> str:
         late = f" with delays up to {self.lags.max()}" if self.lags.any() else ""
+        delta = f", Delta in {len(self.uncertainty)} blocks" if self.uncertainty else ""
         return (
             f"<Problem: {self.plant.system.order} states, {self.ncon} controls, {self.nmeas} measurements, "
             f"{self.pattern.sum()} of {self.pattern.size} links{late}, "
-            f"closed loop {self.signals.outputs.defaults}x{self.signals.inputs.defaults}, dt={self.dt}>"
+            f"closed loop {self.signals.outputs.defaults}x{self.signals.inputs.defaults}{delta}, dt={self.dt}>"
         )
 
     @property
@@ -130,6 +150,10 @@ class Problem:
     @property
     def ncon(self) -> int:
         return self.plant.ncon
+
+    @property
+    def uncertainty(self) -> Blocks:
+        return self.signals.blocks
 
     @property
     def lags(self) -> Array:
@@ -160,12 +184,18 @@ class Problem:
         return _problem(self.__getstate__()._replace(delays=delays))
 
     @staticmethod
-    def closed_loop(G: SystemLike, pattern: PatternLike = None, *, delays: ArrayLike | None = None) -> Problem:
+    def closed_loop(
+        G: SystemLike,
+        pattern: PatternLike = None,
+        *,
+        delays: ArrayLike | None = None,
+        uncertainty: UnmodelledLike = None,
+    ) -> Problem:
         """Minimize H(G, K): the map from (a, b) to (y, u) in ``y = a - G u``, ``u = b + K y``.
 
         In continuous time this map has an identity feedthrough, so only its H-infinity norm is finite.
         """
-        return assembled(builders.closed_loop(G), pattern, delays)
+        return assembled(builders.closed_loop(G, uncertainty), pattern, delays)
 
     @staticmethod
     def disturbance_attenuation(
@@ -175,12 +205,13 @@ class Problem:
         control_weight: WeightLike = 1,
         noise: WeightLike = 1,
         delays: ArrayLike | None = None,
+        uncertainty: UnmodelledLike = None,
     ) -> Problem:
         """Minimize the map from (d, n) to (y, control_weight u) in ``y = G (u + d)``, ``u = K (noise n - y)``.
 
         Each weight is a number, a matrix or a stable system; a scalar one applies to every channel.
         """
-        return assembled(builders.disturbance_attenuation(G, control_weight, noise), pattern, delays)
+        return assembled(builders.disturbance_attenuation(G, control_weight, noise, uncertainty), pattern, delays)
 
     @staticmethod
     def mixed_sensitivity(
@@ -191,6 +222,7 @@ class Problem:
         w2: WeightLike | None = None,
         w3: WeightLike | None = None,
         delays: ArrayLike | None = None,
+        uncertainty: UnmodelledLike = None,
     ) -> Problem:
         """Minimize ``[w1 S; w2 K S; w3 T]``, with ``S = (I + G K)^-1`` and ``T = I - S``, as `control.mixsyn` does.
 
@@ -200,7 +232,7 @@ class Problem:
 
         Specifications, `Design.measure` and plots can name the plain outputs "y", "u" and "e", from the input "r".
         """
-        return assembled(builders.mixed_sensitivity(G, {1: w1, 2: w2, 3: w3}), pattern, delays)
+        return assembled(builders.mixed_sensitivity(G, {1: w1, 2: w2, 3: w3}, uncertainty), pattern, delays)
 
 
 def _problem(state: _State) -> Problem:
@@ -262,6 +294,16 @@ def require_problem(problem: object) -> Problem:
             "Problem.disturbance_attenuation(G)."
         )
     return problem
+
+
+def require_certain(problem: object, who: str) -> Problem:
+    """For what takes one exact plant."""
+    if isinstance(problem, UncertainSet) or require_problem(problem).uncertainty:
+        raise InvalidProblemError(
+            f"{who} takes one exact plant, and this problem is uncertain, which is not convex. Call tune, or leave "
+            "the uncertainty out."
+        )
+    return require_problem(problem)
 
 
 def in_timebase(problem: Problem, dt: Timebase) -> Problem:

@@ -1,8 +1,8 @@
 """A generalized plant whose signals all have names.
 
 The inputs and the outputs each come in groups. The first group is the default, and makes the closed loop that users
-see. A goal reaches any other by name, and only then is that group carried through a design. `NamedPlant.complete` adds
-the signals that every loop has, and is the place for further ones.
+see. A goal reaches any other by name, and only then is that group carried through a design. The signals of any Delta
+are the second group. `NamedPlant.complete` adds the signals that every loop has, and is the place for further ones.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from normopt.lti.arrays import Array
 from normopt.lti.internal_model.model import InternalModel
 from normopt.lti.plant import Plant
 from normopt.lti.system import System
+from normopt.plants.unmodelled import Blocks, channel_counts
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,12 @@ class Ports:
         taken = distinct(self.names + names)[len(self.names) :]
         return Ports(self.names + taken, self.aliases + (aliases or names), (*self.ends, len(self.names) + len(names)))
 
+    def split_off(self, count: int) -> tuple[Ports, Array]:
+        """With the first so many signals as a group of their own, behind the defaults; and the new order."""
+        order = np.r_[count : self.defaults, :count, self.defaults : len(self.names)]
+        names, aliases = (tuple(labels[k] for k in order) for labels in (self.names, self.aliases))
+        return Ports(distinct(names), aliases, (self.defaults - count, *self.ends)), order
+
     def called(self, name: object) -> list[int]:
         """The signals with this name, from the first group that has any. "u" stands for all of u[0], u[1]..."""
         for start, end in zip((0, *self.ends), self.ends, strict=False):
@@ -76,6 +83,7 @@ class NamedPlant:
     measurements: tuple[str, ...]
     dt: Timebase
     model: InternalModel
+    blocks: Blocks = ()  # those of Delta
 
     @staticmethod
     def of(system: System, names: Names, dt: Timebase, model: InternalModel | None = None) -> NamedPlant:
@@ -104,6 +112,29 @@ class NamedPlant:
         aliases = numbered("y", self.plant.nmeas) + numbered("u", self.plant.ncon) + errors
         return self.with_outputs(self.measurements + self.controls + errors, C, D, aliases)
 
+    def with_delta(self, blocks: Blocks) -> NamedPlant:
+        """With these blocks around what were its first outputs and inputs."""
+        if not blocks:
+            return self
+        read, driven = channel_counts(blocks)
+        outputs, rows = self.outputs.split_off(read)
+        inputs, columns = self.inputs.split_off(driven)
+        plant = self.plant
+        system = plant.system[np.r_[rows, -plant.nmeas : 0], np.r_[columns, -plant.ncon : 0]]
+        return replace(self, plant=replace(plant, system=system), inputs=inputs, outputs=outputs, blocks=blocks)
+
+    @property
+    def uncertain_channel(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The outputs that Delta reads, and the inputs that it drives."""
+        read, driven = channel_counts(self.blocks)
+        nz, nw = self.outputs.defaults, self.inputs.defaults
+        return tuple(range(nz, nz + read)), tuple(range(nw, nw + driven))
+
+    @property
+    def is_tracking(self) -> bool:
+        """Whether it has the `with_tracking_outputs`. Ask the plant that a builder has made, not its `complete`."""
+        return len(self.outputs.ends) > 1 + bool(self.blocks)
+
     @cached_property
     def complete(self) -> NamedPlant:
         """With the controls and the measurements as outputs, and with an input that adds to each of them.
@@ -111,8 +142,7 @@ class NamedPlant:
         A tracking loop has most of these already: its reference is what adds to the measurements.
         """
         signals = self
-        is_tracking = len(self.outputs.ends) > 1
-        if not is_tracking:
+        if not self.is_tracking:
             P, nz = self.plant.system, self.plant.nz
             m, p = self.plant.nmeas, self.plant.ncon
             C = np.vstack([np.zeros((p, P.order)), P.C[nz:]])
@@ -123,16 +153,24 @@ class NamedPlant:
                 signals = signals.with_inputs(self.measurements, np.zeros((P.order, m)), D)
         P, nw = signals.plant.system, signals.plant.nw
         signals = signals.with_inputs(self.controls, P.B[:, nw:], P.D[:, nw:])
-        return signals._with_loop_breaks() if is_tracking or not self.model.order else signals
+        if self.model.order and not self.is_tracking:
+            return signals
+        return signals._with_loop_breaks(self._at_measurements)
 
-    def _with_loop_breaks(self) -> NamedPlant:
+    @property
+    def _at_measurements(self) -> tuple[int, ...]:
+        """The inputs of the `complete` loop that add to the measurements."""
+        first = 0 if self.is_tracking else self.plant.nw
+        return tuple(range(first, first + self.plant.nmeas))
+
+    def _with_loop_breaks(self, at_measurements: tuple[int, ...]) -> NamedPlant:
         """With outputs that give ``S - I/2``, from the inputs that add to the controls and to the measurements."""
         P, nz, nw = self.plant.system, self.plant.nz, self.plant.nw
         p, m = self.plant.ncon, self.plant.nmeas
-        # Both kinds of loop end with the outputs (controls, measurements) and the inputs (measurements, controls).
+        # Both kinds of loop end with the outputs (controls, measurements), and with the inputs at the controls.
         C, D = P.C[nz - p - m : nz], P.D[nz - p - m : nz].copy()
         D[:p, nw - p : nw] -= np.eye(p) / 2
-        D[p:, nw - p - m : nw - p] -= np.eye(m) / 2
+        D[p:, at_measurements] -= np.eye(m) / 2
         return self.with_outputs(numbered("break_u", p) + numbered("break_y", m), C, D)
 
     def loop_breaks(self, side: str) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -141,7 +179,7 @@ class NamedPlant:
         p, m = self.plant.ncon, self.plant.nmeas
         if side == "inputs":
             return tuple(range(nz - m - p, nz - m)), tuple(range(nw - p, nw))
-        return tuple(range(nz - m, nz)), tuple(range(nw - p - m, nw - p))
+        return tuple(range(nz - m, nz)), self._at_measurements
 
     def first(self, nz: int, nw: int) -> tuple[Plant, Names]:
         """The plant with only its first outputs and inputs, and their names."""

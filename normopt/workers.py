@@ -66,10 +66,10 @@ class _CallWithDefaults:
             return self.call()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (_pickled(self.call), _pickled(self.defaults))
+        return _unpickled, (pickled(self.call), pickled(self.defaults))
 
 
-def _pickled(value: Any) -> bytes:
+def pickled(value: Any) -> bytes:
     from joblib import wrap_non_picklable_objects  # Lambdas and python-control's systems need cloudpickle.
 
     return pickle.dumps(wrap_non_picklable_objects(value, keep_wrapper=False))

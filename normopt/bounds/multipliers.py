@@ -25,9 +25,9 @@ from normopt.bounds.duals import Duals, NormDual
 from normopt.bounds.pairing import MOST_SAMPLES, Multiplier, Pairing, PrimalDual
 from normopt.budget import Budget
 from normopt.lti.arrays import Array
+from normopt.lti.domain import WHOLE_AXIS
 from normopt.lti.optimal.riccati import optimal_gain, with_feedback
 from normopt.lti.optimal.singular import Defect
-from normopt.specs.terms.term import WHOLE_AXIS
 
 # The multipliers of the constraints are tried at these shares of their size.
 _SHARES = (1.0, 0.95, 0.9, 0.8, 0.6, 0.4, 0.2)

@@ -22,12 +22,12 @@ from normopt.budget import Budget
 from normopt.lti.analysis.norms import local_peaks, subdivided
 from normopt.lti.analysis.simulation import pulse_blocks
 from normopt.lti.arrays import Array, largest_gains
-from normopt.lti.domain import boundary_points
+from normopt.lti.domain import WHOLE_AXIS, boundary_points
 from normopt.solvers.h2 import Whitening
 from normopt.solvers.matching import ModelMatching
 from normopt.solvers.samples import Samples, combine, moments
 from normopt.specs.channel import Channel
-from normopt.specs.terms.term import WHOLE_AXIS, Term
+from normopt.specs.terms.term import Term
 
 # Multipliers over more samples than this are left out: each sample is one more function to project on.
 MOST_SAMPLES = 400

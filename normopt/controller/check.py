@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -17,11 +17,12 @@ from normopt.lti.models.taps import latency
 from normopt.lti.plant import Plant, loop_inverse
 from normopt.lti.system import System
 from normopt.paper.network import Network
-from normopt.problem import Problem, Wide, widened
+from normopt.problem import Problem, Wide, widened, with_signals
 from normopt.specs.constraints.poles import Decay, MaxSpeed, PoleBound
 from normopt.specs.cross_check import SMALL_LOOP
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.specification import Specification
+from normopt.uncertain import described
 
 # A feedthrough counts as cancelled when it is this small beside the terms that make it up.
 CANCELLED = 1e-10
@@ -33,6 +34,7 @@ class Case:
 
     problem: Problem
     goal: Specification
+    parameters: Mapping[str, float] = field(default_factory=dict)  # where it lies in the box of an `Uncertain`
 
     @cached_property
     def _wide(self) -> Wide:
@@ -57,6 +59,29 @@ class Case:
         problem = self.problem
         measurements = tuple(problem.names.y[j] for j in problem.model.sources)
         return Network(self.plant.G, problem.dt, problem.names.u, measurements)
+
+    @property
+    def label(self) -> str:
+        """For a message, if it has parameters."""
+        return f"the plant at {described(self.parameters)}"
+
+    def moving_poles(self, K: System) -> Array:
+        """The poles of the loop without its weights, in the half plane."""
+        G = self.plant.P22.restricted(self.plant.P22[K.wiring().any(axis=0), :].wired_states())
+        return to_half_plane(Plant(G, *G.shape).close(K).poles.astype(complex), K.discrete)
+
+    def relaxed(self) -> Case:
+        """With a convex goal, and without the signals that only Delta needs."""
+        goal = self.goal.relaxed()
+        if not self.problem.uncertainty:
+            return Case(self.problem, goal)
+        channels = [term.channel for term in goal.objective]
+        channels += [channel for rule in goal.constraints for channel, _ in rule.channels()]
+        channels += [term.channel for rule in goal.norm_bounds for term in rule.terms]
+        problem = with_signals(
+            self.problem, (max(each.rows) for each in channels), (max(each.columns) for each in channels)
+        )
+        return Case(problem, replace(goal, shape=problem.plant.loop_shape))
 
     def loop(self, K: System) -> ClosedLoop:
         """Its cross-check is the response of the plant and of the controller, each computed on its own."""
@@ -113,6 +138,12 @@ class Check:
     def has_several_plants(self) -> bool:
         return len(self.cases) > 1
 
+    def label(self, k: int) -> str:
+        """What a message calls the plant of this case."""
+        if self.cases[k].parameters:
+            return self.cases[k].label
+        return f"plant {k}" if self.has_several_plants else "the plant"
+
     @property
     def loop_bounds(self) -> list[PoleBound]:
         return [bound for bound in self.pole_bounds if not bound.on_controller]
@@ -140,7 +171,7 @@ class Check:
         return replace(self, pole_bounds=(*others, MaxSpeed(max_speed)) if np.isfinite(max_speed) else others)
 
     def with_goals(self, change: Callable[[Specification], Specification]) -> Check:
-        return replace(self, cases=tuple(Case(case.problem, change(case.goal)) for case in self.cases))
+        return replace(self, cases=tuple(replace(case, goal=change(case.goal)) for case in self.cases))
 
     def measured(self, filters: Sequence[Filter], limit: float = np.inf) -> CheckedController | None:
         """Connect the filters and close each loop. None unless all are well posed, stable and acceptable to the goal.
@@ -148,7 +179,7 @@ class Check:
         Above `limit` a value may be too low. The cross-check waits for `passed` on a large loop, and in a trial
         against constraints.
         """
-        is_trial = np.isfinite(limit) and bool(self.goal.constraints)
+        is_trial = np.isfinite(limit) and bool(self.goal.rules)
         loops, values, confirmed = [], [], True
         try:
             K = connected(filters, self.plant)

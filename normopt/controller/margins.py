@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from normopt.controller.check import CheckedController
+from normopt.controller.check import Case, CheckedController
 from normopt.lti.analysis.crossovers import classical_margins
 from normopt.lti.analysis.mu import mu_bounds, mu_peak
 from normopt.lti.analysis.norms import Peak, telling_frequencies
@@ -121,11 +121,10 @@ class Sensitivity:
         return np.max([mu_bounds(M[:, group][:, :, group]) for group in self.groups], axis=0)
 
 
-def sensitivities(design: CheckedController) -> Iterator[tuple[Sensitivity, Sensitivity]]:
-    """At the inputs and at the outputs, for each plant."""
-    K = design.controller
+def sensitivities(cases: Sequence[Case], K: System) -> Iterator[tuple[Sensitivity, Sensitivity]]:
+    """At the inputs and at the outputs, for each plant. K is as the user gets it."""
     p, m = K.shape
-    for case in design.check.cases:
+    for case in cases:
         problem = case.problem
         G = problem.model.bare(problem.plant).pruned()
         # One input adds to each control and one to each measurement. The outputs are those sums, and the last again.
@@ -137,12 +136,20 @@ def sensitivities(design: CheckedController) -> Iterator[tuple[Sensitivity, Sens
         yield Sensitivity(both[:p, :p], problem.names.u), Sensitivity(both[p:, p:], problem.names.y)
 
 
-def stability_margins(design: CheckedController) -> StabilityMargins:
-    period = float(design.check.problem.dt or 0)
-    at_inputs, at_outputs = zip(*sensitivities(design), strict=True)
+def stability_margins(cases: Sequence[Case], K: System) -> StabilityMargins:
+    period = float(cases[0].problem.dt or 0)
+    at_inputs, at_outputs = zip(*sensitivities(cases, K), strict=True)
     inputs, all_inputs = _of_one_side(at_inputs, "all inputs", period)
     outputs, all_outputs = _of_one_side(at_outputs, "all outputs", period)
     return StabilityMargins(inputs, outputs, all_inputs, all_outputs)
+
+
+def margin_figures(K: System, case: Case, _: object) -> list[float]:
+    """Every margin on one plant, with its sign turned, for the search of a worst case."""
+    margins = stability_margins([case], K)
+    loops = (*margins.inputs, *margins.outputs, margins.all_inputs, margins.all_outputs)
+    figures = (figure for loop in loops for figure in (loop.disk, loop.gain_db, loop.phase_deg, loop.delay))
+    return [-figure for figure in figures if figure is not None]
 
 
 def _of_one_side(
@@ -171,7 +178,7 @@ def margin_warning(design: CheckedController) -> str:
         return ""
     alone = together = (0.0, "")
     with suppress(np.linalg.LinAlgError):  # `stability_margins` reports that
-        for sides in sensitivities(design):
+        for sides in sensitivities(design.check.cases, K):
             for side, S in zip(("input", "output"), sides, strict=True):
                 frequencies = telling_frequencies(S.system.poles, K.discrete)
                 peaks = abs(np.einsum("fii->fi", S.system.response(frequencies)) - 0.5).max(axis=0)

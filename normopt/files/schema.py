@@ -5,8 +5,9 @@ The fields are spelled out, rather than read off the classes, so that the classe
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ from normopt.lti.internal_model.model import InternalModel
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF
 from normopt.paper.network import Network
-from normopt.problem import Problem, assembled, with_default_signals, with_signals
+from normopt.plants.unmodelled import read_blocks
+from normopt.problem import Problem, assembled, with_signals
 from normopt.signals import NamedPlant, Names
 from normopt.specs.channel import Channel, Probe
 from normopt.specs.constraints.damping import DampingBound
@@ -29,17 +31,21 @@ from normopt.specs.constraints.disk import DiskBound
 from normopt.specs.constraints.exempt import Exempt
 from normopt.specs.constraints.norm_bound import NormBound
 from normopt.specs.constraints.response_bound import ResponseBound
+from normopt.specs.constraints.robust import RobustStability
 from normopt.specs.constraints.rule import Rule
 from normopt.specs.impulse_envelope import ImpulseBound
 from normopt.specs.norms import TERMS
 from normopt.specs.specification import Specification
 from normopt.specs.terms.term import Term
+from normopt.specs.terms.worst_gain import Delta, WorstGainTerm
 from normopt.youla.factors import Factors
 
 Tree = dict[str, Any]
 
 # The norm is measured again on loading. Another machine's rounding may move it this far; the saved figure then stays.
 _SAME_NORM = 1e-4
+# The proof of a worst gain may need a step of slack more, or less.
+_SAME_WORST_GAIN = 1e-2
 # Below this share of the plant's own scale, a norm is rounding noise.
 _NOISE = 1e-10
 
@@ -51,11 +57,9 @@ class FailedCheck(Exception):
 def design_tree(design: Design) -> Tree:
     check, Q = design.measured.check, design.solved_Q
     return {
-        "problem": whole_problem_tree(check.problem),
-        "goal": _goal_tree(check.goal),
-        "others": [
-            {"problem": whole_problem_tree(case.problem), "goal": _goal_tree(case.goal)} for case in check.cases[1:]
-        ],
+        **_case_tree(check.cases[0]),
+        "others": [_case_tree(case) for case in check.cases[1:]],
+        "ranges": [[name, *values] for name, values in design.ranges.items()],
         "max_speed": check.max_speed if np.isfinite(check.max_speed) else None,
         "decay": check.decay,
         "norm": design.norm,
@@ -95,6 +99,8 @@ def migrated(tree: Tree, version: float) -> Tree:
         for case in (tree, *tree["others"]):
             for rule in case["goal"].get("constraints", ()):
                 rule["written"] = rule["name"].startswith(("StepEnvelope", "SteadyState"))
+    if version < 6:
+        tree = tree | {"ranges": []}
     return tree
 
 
@@ -150,6 +156,7 @@ def design_from(tree: Tree) -> Design:
         Q and (_system(Q, dt) if "A" in Q else Expansion(Q["coefficients"], Q["poles"] @ [1, 1j], bool(dt))),
         dict(tree["parameters"]),
         tuple(map(float, tree["model_bounds"])),
+        {name: (float(low), float(nominal), float(high)) for name, low, nominal, high in tree["ranges"]},
     )
 
 
@@ -165,7 +172,8 @@ def _checked(check: Check, filters: list[Filter], norm: float) -> CheckedControl
         raise FailedCheck("its controller fails the check of stability, pattern, delays and constraints")
     P = check.problem.plant.P11
     noise = _NOISE * (np.linalg.norm(P.D) + np.linalg.norm(np.abs(P.C) @ np.abs(P.B)))
-    if not abs(measured.value - norm) <= _SAME_NORM * norm + noise:
+    share = _SAME_NORM if check.goal.stability is None else _SAME_WORST_GAIN
+    if not abs(measured.value - norm) <= share * norm + noise:
         raise FailedCheck(f"its controller gives the norm {measured.value:.6g}, not {norm:.6g}")
     values = tuple(norm if k == measured.worst else min(value, norm) for k, value in enumerate(measured.values))
     return replace(measured, check=check, values=values)
@@ -177,9 +185,17 @@ def saved_controllers(design: Design) -> Iterator[System]:
     yield design.measured.K @ design.problem.model.from_errors
 
 
+def _case_tree(case: Case) -> Tree:
+    tree: Tree = {"problem": whole_problem_tree(case.problem), "goal": _goal_tree(case.goal)}
+    if case.parameters:
+        tree["at"] = [[name, value] for name, value in case.parameters.items()]
+    return tree
+
+
 def _case(tree: Tree) -> Case:
     problem = _problem(tree["problem"])
-    return Case(problem, _goal(tree["goal"], problem))
+    parameters = {name: float(value) for name, value in tree.get("at", ())}
+    return Case(problem, _goal(tree["goal"], problem), parameters)
 
 
 def _dcf_tree(dcf: DCF) -> Tree:
@@ -215,10 +231,14 @@ def _system(tree: Tree, dt: Timebase) -> System:
 
 def problem_tree(problem: Problem) -> Tree:
     """A checkpoint knows a problem by this tree, so what a problem does not have gets no key."""
-    problem = with_default_signals(problem)
+    problem = with_signals(problem, *problem.signals.uncertain_channel)
     names, model = problem.names, problem.model
-    tree = {"P": _system_tree(problem.plant.system), "pattern": problem.allowed, "dt": problem.dt}
-    tree |= {"w": names.w, "u": names.u, "z": names.z, "y": names.y}
+    rows, columns = _delta_first(problem.signals, problem.plant.system.shape)
+    tree = {"P": _system_tree(problem.plant.system[rows, columns]), "pattern": problem.allowed, "dt": problem.dt}
+    tree |= {"w": [names.w[j] for j in columns[: len(names.w)]], "u": names.u}
+    tree |= {"z": [names.z[i] for i in rows[: len(names.z)]], "y": names.y}
+    if problem.uncertainty:
+        tree["blocks"] = problem.uncertainty
     if problem.delays.any():
         tree["delays"] = problem.delays
     if model.order:
@@ -226,13 +246,24 @@ def problem_tree(problem: Problem) -> Tree:
     return tree
 
 
+def _delta_first(signals: NamedPlant, shape: tuple[int, int]) -> tuple[list[int], list[int]]:
+    """The outputs and the inputs in the order in which users give a generalized plant."""
+    rows, columns = (
+        [*first, *(k for k in range(count) if k not in first)]
+        for first, count in zip(signals.uncertain_channel, shape, strict=True)
+    )
+    return rows, columns
+
+
 def whole_problem_tree(problem: Problem) -> Tree:
     """With the plain outputs of a tracking loop, and with how many signals are in use if those say too little."""
     tree = problem_tree(problem)
     signals = problem.signals
-    plain = signals.plant.system[signals.outputs.defaults : signals.plant.nz, :]
+    plain = signals.plant.system[
+        len(tree["z"]) : signals.plant.nz, _delta_first(signals, signals.plant.system.shape)[1]
+    ]
     if len(plain.D):
-        tree["plain"] = {"C": plain.C, "D": plain.D, "shown": problem.plant.nz > signals.outputs.defaults}
+        tree["plain"] = {"C": plain.C, "D": plain.D, "shown": problem.plant.nz > len(tree["z"])}
     if problem.plant.nz > signals.plant.nz or problem.plant.nw > signals.plant.nw:
         tree["loop_shape"] = list(problem.plant.loop_shape)
     return tree
@@ -251,6 +282,7 @@ def _problem(tree: Tree) -> Problem:
         rows = _system(tree["P"] | plain, dt)
         signals = signals.with_tracking_outputs(rows.C, rows.D)
         nz = signals.plant.nz if plain["shown"] else nz
+    signals = signals.with_delta(read_blocks(tree.get("blocks"), (len(z), len(w))))
     nz, nw = tree.get("loop_shape", (nz, nw))
     return with_signals(assembled(signals, tree["pattern"], tree.get("delays")), [nz - 1], [nw - 1])
 
@@ -289,9 +321,12 @@ def _terms_tree(terms: tuple[Term, ...]) -> list[Tree]:
     ]
 
 
-def _terms(trees: list[Tree], dt: Timebase) -> tuple[Term, ...]:
+def _terms(trees: list[Tree], problem: Problem) -> tuple[Term, ...]:
+    kinds: dict[str, Callable[..., Term]] = dict(TERMS)
+    if delta := Delta.of(problem):
+        kinds[WorstGainTerm.norm] = partial(WorstGainTerm, delta=delta)
     return tuple(
-        TERMS[tree["norm"]](tree["factor"], _channel(tree, dt), tuple(tree["band"].tolist())) for tree in trees
+        kinds[tree["norm"]](tree["factor"], _channel(tree, problem.dt), tuple(tree["band"].tolist())) for tree in trees
     )
 
 
@@ -320,9 +355,10 @@ def _rule_tree(rule: Rule) -> Tree:
     }
 
 
-def _rule(tree: Tree, dt: Timebase) -> Rule:
+def _rule(tree: Tree, problem: Problem) -> Rule:
+    dt = problem.dt
     if tree.get("exempt"):
-        return Exempt(tree["name"], _rule(tree | {"exempt": False}, dt))
+        return Exempt(tree["name"], _rule(tree | {"exempt": False}, problem))
     if "disk" in tree:
         sides = tuple(_channel(side, dt) for side in tree["sides"])
         return DiskBound(tree["name"], sides, float(tree["disk"]), bool(tree["together"]))
@@ -331,7 +367,7 @@ def _rule(tree: Tree, dt: Timebase) -> Rule:
         poles = tree["weight_poles"] @ [1, 1j]
         return DampingBound(tree["name"], float(tree["damping"]), (low, high), float(dt or 0), poles)
     if "terms" in tree:
-        return NormBound(tree["name"], _terms(tree["terms"], dt), tree["level"])
+        return NormBound(tree["name"], _terms(tree["terms"], problem), tree["level"])
     probe = Probe(tree["response"], _channel(tree, dt), tree["points"], tree["signal"])
     kind = ImpulseBound if probe.kind == "impulse" else ResponseBound
     return kind(tree["name"], probe, tree["lower"], tree["upper"], bool(tree.get("held")), bool(tree["written"]))
@@ -352,6 +388,8 @@ def _goal(tree: Tree, problem: Problem) -> Specification:
     shape = problem.plant.loop_shape
     if "norm" in tree:  # before format 4, a plain norm was saved by its name
         return Specification.of_norm(tree["norm"], shape)
-    objective = _terms(tree["objective"], problem.dt)
-    rules = tuple(_rule(rule, problem.dt) for rule in tree["constraints"])
-    return Specification(tree["label"], objective, rules, shape, tree["tol"], tree["strict"], tree["binding"])
+    objective = _terms(tree["objective"], problem)
+    rules = tuple(_rule(rule, problem) for rule in tree["constraints"])
+    goal = Specification(tree["label"], objective, rules, shape, tree["tol"], tree["strict"], tree["binding"])
+    delta = Delta.of(problem)
+    return replace(goal, stability=None if delta is None else RobustStability(delta))

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from normopt.budget import MEMORY_LIMIT, one_thread
-from normopt.controller.check import Check
+from normopt.controller.check import Check, CheckedController
+from normopt.controller.filters import Filter
 from normopt.convert import WeightLike
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, NormoptError, SolverError, guarded, listed
@@ -18,13 +19,17 @@ from normopt.sparsity.delays import early_links
 from normopt.sparsity.patterns import forbidden_links
 from normopt.specs.norms import Constraint, ObjectiveLike
 from normopt.synthesis.run import read_budget
-from normopt.tuning.arguments import read_check, read_controller
+from normopt.tuning.arguments import ProblemsLike, read_controller, read_request
+from normopt.tuning.box import on_cases, searched
 from normopt.tuning.results import accepted, judged
+
+# Within rounding of a robustness of 1, no worst gain can be proven.
+_BARELY_ROBUST = 1.001
 
 
 @guarded
 def assess(
-    problem: Problem | Sequence[Problem],
+    problem: ProblemsLike,
     controller: Design | WeightLike,
     norm: ObjectiveLike,
     *,
@@ -36,7 +41,7 @@ def assess(
 
     Parameters
     ----------
-    problem : Problem or sequence of Problem
+    problem : Problem, sequence of Problem, or Uncertain
         As in `tune`.
     controller : system, matrix or Design
         For negative feedback if the problem was built from G, and otherwise ``u = K y``. Signals that have the plant's
@@ -51,18 +56,28 @@ def assess(
     Raises
     ------
     InvalidProblemError
-        If the controller breaks the pattern or the delays, does not stabilize, or makes the H2 norm infinite.
+        If the controller breaks the pattern or the delays, makes the H2 norm infinite, or does not stabilize every
+        plant. That includes those of any uncertainty.
     """
-    check, tol = read_check(problem, norm, constraints, None, controller)
+    check, tol, box = read_request(problem, norm, constraints, None, controller)
     budget = read_budget(time_limit, memory_limit, [each.problem for each in check.cases])
     given = read_controller(check, controller, "controller", budget)
     _require_wired(check.problem, given.K)
     K = lifted_controller(check.problem, given.K)
-    _require_stabilizing(check, K)
     with one_thread():
-        if (measured := accepted(check, K, given.filters)) is None:
-            raise _unmeasurable(check, K)
-        return judged(measured, tol, budget, given.parameters)
+        measured = _accepted(check, K, given.filters)
+        if box is None:
+            return judged(measured, tol, budget, given.parameters)
+        verdict = searched(box, measured)
+        measured = verdict.measured or _accepted(verdict.check, K, measured.filters)
+        return on_cases(judged(measured, tol, budget, given.parameters), measured, box)
+
+
+def _accepted(check: Check, K: System, filters: Sequence[Filter]) -> CheckedController:
+    _require_stabilizing(check, K)
+    if (measured := accepted(check, K, filters)) is None:
+        raise _unmeasurable(check, K)
+    return measured
 
 
 def _require_wired(problem: Problem, K: System) -> None:
@@ -82,7 +97,7 @@ def _require_wired(problem: Problem, K: System) -> None:
 
 def _require_stabilizing(check: Check, K: System) -> None:
     for k, case in enumerate(check.cases):
-        plant = f"plant {k}" if check.has_several_plants else "the plant"
+        plant = check.label(k)
         try:
             loop = case.plant.close(K)
         except np.linalg.LinAlgError:
@@ -100,6 +115,13 @@ def _require_stabilizing(check: Check, K: System) -> None:
 
 
 def _unmeasurable(check: Check, K: System) -> NormoptError:
+    for k, case in enumerate(check.cases):
+        if case.goal.stability and (robustness := case.goal.stability.robustness(case.loop(K))) <= _BARELY_ROBUST:
+            return InvalidProblemError(
+                f"The controller is not proven to stabilize {check.label(k)} under every Delta: its robustness is "
+                f"{robustness:.4g}, and more than 1 is needed. Scale the uncertainty down by that factor to assess it, "
+                "or tune for robustness."
+            )
     if any(np.isinf(case.goal.only_reported().measure(case.loop(K).without_cross_check())) for case in check.cases):
         return InvalidProblemError(
             "The H2 norm is infinite under this controller, because the loop has a direct feedthrough. Give the "

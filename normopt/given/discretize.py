@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from normopt.budget import Budget
 from normopt.controller.check import Case, Check, CheckedController, closed
 from normopt.controller.filters import Filter, stable_form, stacked
+from normopt.controller.worst_case import Box
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, SolverError, listed
 from normopt.given.sampled_problem import Smoothing, sampled_problem
@@ -22,6 +24,7 @@ from normopt.lti.system import System
 from normopt.problem import Problem, widened
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.specification import Specification
+from normopt.tuning.box import searched
 from normopt.tuning.results import accepted, judged
 from normopt.tuning.structures.pid_gains import are_gains_of, as_parameters, pid_gains, sampled_gains
 
@@ -52,24 +55,44 @@ def sampled_design(design: Design, period: float, method: str) -> Design:
     result = _try_period(design.measured.check, design.measured.filters, period, method)
     if result is None:
         raise _too_long(design, period, method)
+    box = design.box and Box(design.box.plants, partial(_sampled_case, design.box.case_of, result.measured.K, period))
+    if box is not None:
+        result = replace(result, measured=_over_the_box(box, result.measured, period))
     on_speed = _speed_remark(result.measured.K, design.measured.check.max_speed, period)
     parameters, on_parameters = _sampled_parameters(design, result.measured, period, method)
     origin = f"It was sampled every {period:g} from a design with the norm {design.norm:.6g}."
     remark = " ".join(filter(None, [origin, *result.remarks, on_speed, on_parameters]))
-    return judged(result.measured, design.tol, Budget(), parameters, remark)
+    return replace(judged(result.measured, design.tol, Budget(), parameters, remark), ranges=design.ranges, box=box)
+
+
+def _sampled_case(case_of: Callable[[Problem], Case], K: System, period: float, problem: Problem) -> Case:
+    case = case_of(problem)
+    goal = case.goal.sampled(period)
+    return Case(_problem_for_goal(case.problem, goal, K, period)[0], goal)
+
+
+def _over_the_box(box: Box, measured: CheckedController, period: float) -> CheckedController:
+    """With the worst cases of the sampled loop."""
+    verdict = searched(box, measured)
+    worst = verdict.measured or accepted(verdict.check.with_decay(0.0), measured.K, measured.filters)
+    if worst is None:
+        fault = f"unstable on {verdict.unstable.label}" if verdict.unstable else "not robustly stable"
+        raise InvalidProblemError(f"The period {period:g} is too long: the sampled loop is {fault}. Try half of it.")
+    return worst
 
 
 def _too_long(design: Design, period: float, method: str) -> InvalidProblemError | SolverError:
     """The error for a period that gives no stable loop. It names a shorter one that does."""
     check = design.measured.check.with_goals(Specification.unconstrained)
-    peak = design.measure("hinf")
+    peak = replace(design, box=None).measure("hinf")
+    fault = "unstable" if design.robustness is None else "not robustly stable"
     shorter = period
     for _ in range(_MOST_HALVINGS):
         shorter = float(f"{shorter / 2:.1g}")
         result = _try_period(check, design.measured.filters, shorter, method)
         if result and Design(result.measured, 0.0, design.tol, (), "").measure("hinf") <= _USABLE * peak:
             return InvalidProblemError(
-                f"The period {period:g} is too long: the sampled loop is unstable. period={shorter:g} works. For a "
+                f"The period {period:g} is too long: the sampled loop is {fault}. period={shorter:g} works. For a "
                 "longer one, design with max_speed=, or on the sampled plant."
             )
     return SolverError(
@@ -88,7 +111,7 @@ def _try_period(continuous: Check, filters: Sequence[Filter], period: float, met
         for case in continuous.cases:
             goal = case.goal.sampled(period)
             problem, remark = _problem_for_goal(case.problem, goal, K, period)
-            cases.append(Case(problem, goal))
+            cases.append(replace(case, problem=problem, goal=goal))
             remarks.append(remark)
         check = Check(tuple(cases))
         if continuous.decay:

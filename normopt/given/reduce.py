@@ -19,6 +19,7 @@ from normopt.given.tighten import with_more_bounds
 from normopt.lti.arrays import Array
 from normopt.lti.plant import fed_back
 from normopt.solvers.sqp import FEASIBLE
+from normopt.tuning.box import MOST_ROUNDS, on_cases, searched
 from normopt.tuning.optimizer.optimize import Evaluator
 from normopt.tuning.searches.attempts import Attempt, best_of
 from normopt.tuning.searches.bounding import bounds_that_could_close
@@ -36,9 +37,28 @@ _MOST_STATES = 70
 _WAYS = 2
 # An order that the user asks for gets so many more starts, from the order below.
 _REGROWN = 4
+# The search of a box may add this share to the loss that is allowed.
+_SETTLED = 0.1
 
 
 def reduced_design(design: Design, order: int | None, tol: float | None, max_speed: float) -> Design:
+    """Over a box of parameters, the design gets the worst cases of each shorter controller, and is cut again."""
+    box = design.box
+    for _ in range(MOST_ROUNDS):
+        short = _on_its_cases(design, order, tol, max_speed)
+        if box is None or short.measured.K is design.measured.K:
+            return short
+        verdict = searched(box, short.measured)
+        if verdict.measured and verdict.measured.value <= short.norm * (1 + _SETTLED * (tol or design.tol)):
+            return on_cases(short, verdict.measured, box)
+        check = replace(design.measured.check, cases=verdict.check.cases)
+        if (measured := check.passed(check.measured(design.measured.filters))) is None:
+            break
+        design = on_cases(design, measured, box)
+    raise SolverError("No shorter controller that was found serves the whole range of the parameters. Allow more.")
+
+
+def _on_its_cases(design: Design, order: int | None, tol: float | None, max_speed: float) -> Design:
     _require_room(design, order, max_speed)
     original = replace(design.measured, check=design.measured.check.with_max_speed(max_speed))
     # The internal model is no part of K.

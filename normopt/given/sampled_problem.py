@@ -42,7 +42,7 @@ class Smoothing:
         rows = np.hstack([P.C, P.D[:, nw:]])
         ramped = P.B[:, :nw].any(axis=0) & ~_are_multiples(columns[:nw], columns[nw:])
         averaged = P.C[:nz].any(axis=1) & ~_are_multiples(rows[:nz], rows[nz:])
-        averaged[signals.outputs.defaults :] = False
+        averaged[signals.outputs.defaults :] = False  # Delta, too, reads plain signals.
         return Smoothing(ramped, averaged)
 
     def sparing_limits(self, problem: Problem, goal: Specification) -> Smoothing | None:

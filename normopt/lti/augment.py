@@ -7,24 +7,33 @@ from collections.abc import Sequence
 import numpy as np
 
 from normopt.errors import InvalidProblemError
-from normopt.lti.arrays import Array, selectors
+from normopt.lti.arrays import Array, block_diagonal, selectors
 from normopt.lti.internal_model.model import InternalModel
 from normopt.lti.models.realization import minimal, unstable_poles
 from normopt.lti.models.scaling import time_scale
+from normopt.lti.plant import Plant
 from normopt.lti.system import System, diagonal
 
 
-def around(G: System, drive: Array, outputs: Sequence[tuple[int, Array]]) -> System:
-    """One copy of G, fed by ``drive @ inputs``. Each output is ``sign * (G's output) + direct @ inputs``."""
-    C = np.vstack([sign * G.C if sign else np.zeros((len(direct), G.order)) for sign, direct in outputs])
-    D = np.vstack([sign * G.D @ drive + direct if sign else direct for sign, direct in outputs])
-    return System(G.A, G.B @ drive, C, D, G.discrete)
+def around(G: Plant, drive: Array, outputs: Sequence[tuple[int, Array]]) -> System:
+    """One copy of G, whose u is ``drive @ inputs``. Each output is ``sign * y + direct @ inputs``.
+
+    Any signals w and z of G pass through, and come first.
+    """
+    P, nz = G.system, G.nz
+    feed = block_diagonal([np.eye(G.nw), drive])
+    through = P.D @ feed
+    C, D = [P.C[:nz]], [through[:nz]]
+    for sign, direct in outputs:
+        direct = np.pad(direct, ((0, 0), (G.nw, 0)))
+        C.append(sign * P.C[nz:] if sign else np.zeros((len(direct), P.order)))
+        D.append(sign * through[nz:] + direct if sign else direct)
+    return System(P.A, P.B @ feed, np.vstack(C), np.vstack(D), P.discrete)
 
 
-def tracking(G: System, weights: dict[int, System]) -> tuple[System, InternalModel]:
-    """The system from (r, u) to the weighted signals, the plain y, u and e, and what is measured; and its model."""
-    m, p = G.shape
-    model = _model_of(weights[1], G) if 1 in weights else InternalModel.identity(m, G.discrete)
+def tracking(G: Plant, weights: dict[int, System], model: InternalModel) -> System:
+    """From (r, u) to the weighted signals, the plain y, u and e, and what is measured. Any w and z of G come first."""
+    m, p, nz = G.nmeas, G.ncon, G.nz
     if model.order:
         weights = weights | {1: model.lifted(weights[1])}
         if not weights[1].is_stable():
@@ -33,17 +42,19 @@ def tracking(G: System, weights: dict[int, System]) -> tuple[System, InternalMod
             )
     r, control = selectors(m, p)
     core = around(G, control, [(1, 0 * r), (0, control), (-1, r)])
-    # The model's states come last, and the rows are y, u, e and the wide signals.
-    wide = diagonal([System.static(np.eye(2 * m + p), G.discrete), model.from_errors])
-    wide = wide @ core[np.r_[: 2 * m + p, -m:0], :]
+    # The model's states come last, and the rows are z, y, u, e and the wide signals.
+    plain = nz + 2 * m + p
+    wide = diagonal([System.static(np.eye(plain), G.discrete), model.from_errors]) @ core[np.r_[:plain, -m:0], :]
     wide = wide.restricted(np.roll(np.arange(wide.order), -model.order))
-    rows = {1: np.arange(2 * m + p, wide.shape[0]), 2: np.arange(m, m + p), 3: np.arange(m)}
-    chosen = np.concatenate([*(rows[k] for k in weights), np.arange(3 * m + p)])
-    return diagonal([*weights.values(), System.static(np.eye(3 * m + p), G.discrete)]) @ wide[chosen, :], model
+    rows = {1: np.arange(plain, wide.shape[0]), 2: nz + np.arange(m, m + p), 3: nz + np.arange(m)}
+    chosen = np.concatenate([np.arange(nz), *(rows[k] for k in weights), np.arange(nz, plain + m)])
+    first, last = (System.static(np.eye(count), G.discrete) for count in (nz, 3 * m + p))
+    return diagonal([first, *weights.values(), last]) @ wide[chosen, :]
 
 
-def _model_of(weight: System, G: System) -> InternalModel:
-    if not len(unstable_poles(weight)):
+def internal_model(weight: System | None, G: System) -> InternalModel:
+    """The model of the poles that w1 has on the boundary."""
+    if weight is None or not len(unstable_poles(weight)):
         return InternalModel.identity(G.shape[0], G.discrete)
     poles = [unstable_poles(minimal(weight[:, [j]])).astype(complex) for j in range(weight.shape[1])]
     if not 0 < sum(map(len, poles)) == len(unstable_poles(minimal(weight))):

@@ -9,6 +9,8 @@ import numpy as np
 
 from normopt.lti.arrays import Array
 
+WHOLE_AXIS = (0.0, np.inf)
+
 
 def boundary_points(frequencies: Array, discrete: bool) -> Array:
     """Return the points of the imaginary axis or the unit circle that the frequencies stand for."""

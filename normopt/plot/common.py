@@ -50,13 +50,13 @@ def labelled(designs: Any) -> list[tuple[str, Design]]:
     return [(literal(label), design) for label, design in named]
 
 
-def on_each_plant(designs: Designs) -> list[tuple[str, Design]]:
-    """`labelled`, with a design for several plants once for each, and with all of its signals."""
+def on_each_plant(design: Design, label: str) -> list[tuple[str, Design]]:
+    """A design for several plants once for each, and with all of its signals."""
     curves = []
-    for label, design in labelled(designs):
-        for k, model in enumerate(design.models):
-            name = label if len(design.models) == 1 else ", ".join(filter(None, [label, f"plant {k}"]))
-            curves.append((name, with_all_signals(model)))
+    for k, model in enumerate(design.models):
+        plant = literal(described(model.worst_case)) or f"plant {k}"
+        name = label if len(design.models) == 1 else ", ".join(filter(None, [label, plant]))
+        curves.append((name, with_all_signals(model)))
     return curves
 
 

@@ -12,11 +12,14 @@ from normopt.convert import Signals
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
 from normopt.lti.analysis.norms import telling_frequencies
-from normopt.lti.arrays import Array
-from normopt.lti.domain import to_half_plane
-from normopt.plot.common import Designs, colours, legend, literal, on_each_plant, one_axes, time_label
+from normopt.lti.analysis.scalings import each_level
+from normopt.lti.arrays import Array, largest_gains
+from normopt.lti.domain import WHOLE_AXIS, to_half_plane
+from normopt.plot.common import Designs, colours, legend, literal, one_axes, time_label
+from normopt.plot.spread import Drawn, bold_curves
 from normopt.specs.channel import Channel, in_radians, increasing, on_axis
-from normopt.specs.terms.term import WHOLE_AXIS, Term
+from normopt.specs.terms.term import Term
+from normopt.specs.terms.worst_gain import Delta, WorstGainTerm
 
 # Singular values are drawn down to this share of the peak.
 _DEPTH = 1e-4
@@ -37,6 +40,7 @@ def singular_values(
 
     If the objective is the H-infinity norm of the chosen signals, the norm and its lower bound are drawn as lines;
     any other objective is quoted in the legend. Bounds and masks on the gain of the same signals are drawn too.
+    An uncertain design has the curves of its nominal plant, and a dash-dotted one for the worst gain.
 
     Parameters
     ----------
@@ -48,25 +52,30 @@ def singular_values(
     time_unit : str
     ax : Axes, optional
     """
-    named = on_each_plant(designs)
-    unit = time_label([design for _, design in named], time_unit)
-    channels = [Channel.of(design.problem, outputs, inputs) for _, design in named]
-    omega = default_frequencies([design for _, design in named]) if omega is None else increasing(omega, "omega")
+    named = bold_curves(designs)
+    unit = time_label([design for _, design, _ in named], time_unit)
+    channels = [Channel.of(design.problem, outputs, inputs) for _, design, _ in named]
+    omega = default_frequencies([design for _, design, _ in named]) if omega is None else increasing(omega, "omega")
     if not omega[-1]:
         raise InvalidProblemError("omega needs a frequency above 0, since the axis is logarithmic.")
     axes = one_axes(ax)
     peak = 0.0
-    for (label, design), channel, colour in zip(named, channels, colours(len(named), axes), strict=True):
+    for drawn, channel, colour in zip(named, channels, colours(len(named), axes), strict=True):
+        label, design, whole = drawn
         dt = design.problem.dt
         up_to_nyquist = omega * (dt or 0) <= np.pi * (1 + 1e-9)
         frequencies = omega[(omega > 0) & up_to_nyquist]
         response = channel.of_loop(design.measured.loop).response(on_axis(frequencies, dt))
         gains = np.linalg.svd(response, compute_uv=False)
-        summary = f"{literal(design.goal.label)} {design.norm:.5g}, lower bound {design.lower_bound:.5g}"
+        summary = f"{literal(design.goal.label)} {whole.norm:.5g}, lower bound {whole.lower_bound:.5g}"
         axes.plot(frequencies, gains[:, 0], color=colour, linewidth=2, label=": ".join(filter(None, [label, summary])))
         if not largest_only and gains.shape[1] > 1:
             axes.plot(frequencies, gains[:, 1:], color=colour, linewidth=0.7, alpha=0.45)
-        _draw_levels(axes, design, channel, omega[omega > 0], colour)
+        if whole.ranges or design.problem.uncertainty:
+            worst = _worst_gains(drawn, channel, on_axis(frequencies, dt))
+            axes.plot(frequencies, worst, "-.", color=colour, label=": ".join(filter(None, [label, "worst gain"])))
+            peak = max(peak, worst.max(initial=0))
+        _draw_levels(axes, whole, channel, omega[omega > 0], colour)
         peak = max(peak, gains.max(initial=0))
     axes.set(xscale="log", yscale="log" if peak else "linear", xlabel=f"Frequency (rad/{unit})")
     axes.set_ylabel("Largest singular value" if largest_only else "Singular values")
@@ -75,6 +84,16 @@ def singular_values(
     axes.grid(True, alpha=0.3)
     legend(axes)
     return axes
+
+
+def _worst_gains(drawn: Drawn, channel: Channel, frequencies: Array) -> Array:
+    """At each frequency, over all Delta and over the plants of the spread."""
+    delta = Delta.of(drawn.design.problem)
+    if delta is None:
+        return np.max([largest_gains(loop.channel(channel).response(frequencies)) for loop in drawn.plants], axis=0)
+    term = WorstGainTerm(1.0, channel, delta=delta)
+    responses = (loop.channel(term.measured_channel).response(frequencies) for loop in drawn.plants)
+    return np.max([each_level(M, term.structure) for M in responses], axis=0)
 
 
 def default_frequencies(designs: list[Design]) -> Array:
@@ -97,7 +116,7 @@ def _is_gain_of(terms: tuple[Term, ...], channel: Channel) -> bool:
     """Tell whether the terms are a single, unweighted H-infinity norm of the channel."""
     measured = terms[0].channel
     same = measured.weight is None and (measured.rows, measured.columns) == (channel.rows, channel.columns)
-    return same and len(terms) == 1 and terms[0].norm == "hinf"
+    return same and len(terms) == 1 and terms[0].nominal().norm == "hinf"
 
 
 def _draw_levels(axes: Axes, design: Design, channel: Channel, omega: Array, colour: Any) -> None:

@@ -17,8 +17,9 @@ from normopt.lti.analysis import simulation
 from normopt.lti.arrays import Array
 from normopt.lti.domain import margins
 from normopt.lti.system import System
-from normopt.plot.common import Designs, colours, literal, on_each_plant, time_label
+from normopt.plot.common import Designs, colours, literal, time_label
 from normopt.plot.panels import arranged, finish
+from normopt.plot.spread import Drawn, bold_curves
 from normopt.specs.channel import Channel, in_samples, increasing, read_signal
 from normopt.specs.constraints.response_bound import ResponseBound
 from normopt.specs.envelopes import Envelope, SteadyState
@@ -57,6 +58,7 @@ class _Curves(NamedTuple):
     times: Array
     values: Array
     discrete: bool
+    spread: list[Array]  # the values on other plants of an uncertain design
 
 
 @guarded
@@ -72,6 +74,8 @@ def step(
 ) -> Any:
     """Draw the response to a unit step on each input alone, with a panel for each output and input. Return the figure.
 
+    An uncertain design has its nominal plant in bold, and a spread of the others faintly.
+
     Parameters
     ----------
     designs : Design, list, dict or Sweep
@@ -86,8 +90,8 @@ def step(
     ax : Axes or array of Axes, optional
         One for each panel, or a single one for all curves.
     """
-    named = on_each_plant(designs)
-    limits = _designed_limits(named, "step") if envelope is None else _read_limits(envelope, named[0][1])
+    named = bold_curves(designs)
+    limits = _designed_limits(named, "step") if envelope is None else _read_limits(envelope, named[0].design)
     return _draw("Step response", simulation.step, named, limits, _View(times, outputs, inputs, time_unit, ax))
 
 
@@ -106,8 +110,8 @@ def impulse(
 
     In continuous time, the impulse that a feedthrough passes on at time 0 is not drawn.
     """
-    named = on_each_plant(designs)
-    limits = _designed_limits(named, "impulse") if envelope is None else _read_limits(envelope, named[0][1])
+    named = bold_curves(designs)
+    limits = _designed_limits(named, "impulse") if envelope is None else _read_limits(envelope, named[0].design)
     return _draw("Impulse response", simulation.impulse, named, limits, _View(times, outputs, inputs, time_unit, ax))
 
 
@@ -132,7 +136,7 @@ def disturbance(
         A row for each chosen input, and a column for each time. A single row drives all chosen inputs at once.
         Between its samples it is linear in continuous time, and held in discrete time.
     """
-    named = on_each_plant(designs)
+    named = bold_curves(designs)
     times = increasing(times, "times")
     input_count = len(_channels(named, outputs, inputs)[0].columns)
     values = read_signal(signal, (input_count, len(times)), shared=True)
@@ -140,17 +144,17 @@ def disturbance(
     def response(system: System, points: Array) -> Array:
         return simulation.forced(system, points, values).sum(axis=2, keepdims=True)
 
-    limits = _read_limits(envelope, named[0][1])
+    limits = _read_limits(envelope, named[0].design)
     return _draw("Response", response, named, limits, _View(times, outputs, inputs, time_unit, ax), summed=True)
 
 
-def _channels(named: list[tuple[str, Design]], outputs: Signals, inputs: Signals) -> list[Channel]:
+def _channels(named: list[Drawn], outputs: Signals, inputs: Signals) -> list[Channel]:
     """Return the chosen channel of each design, with its signals in the order of the first design's."""
-    channels = [Channel.of(design.problem, outputs, inputs) for _, design in named]
+    channels = [Channel.of(design.problem, outputs, inputs) for _, design, _ in named]
     if len({(len(channel.rows), len(channel.columns)) for channel in channels}) > 1:
         raise InvalidProblemError("The designs' closed loops differ in size. Choose common outputs= and inputs=.")
     # The panels are titled by the first design's signals, so those of the others are paired with them by name.
-    first = named[0][1].problem.names
+    first = named[0].design.problem.names
     titles = [first.z[i] for i in channels[0].rows]
     sources = [first.w[j] for j in channels[0].columns]
     return [
@@ -158,7 +162,7 @@ def _channels(named: list[tuple[str, Design]], outputs: Signals, inputs: Signals
             _in_order(channel.rows, design.problem.names.z, titles, "outputs"),
             _in_order(channel.columns, design.problem.names.w, sources, "inputs"),
         )
-        for (_, design), channel in zip(named, channels, strict=True)
+        for (_, design, _), channel in zip(named, channels, strict=True)
     ]
 
 
@@ -176,9 +180,9 @@ def _in_order(indices: Sequence[int], names: Sequence[str], expected: Sequence[s
     return tuple(indices[chosen.index(name)] for name in expected)
 
 
-def _designed_limits(named: list[tuple[str, Design]], kind: str) -> list[_Limit]:
+def _designed_limits(named: list[Drawn], kind: str) -> list[_Limit]:
     """Return the limits on this kind of response that the designs were made for."""
-    limits = [(rule, design) for _, design in named for rule in design.goal.response_bounds]
+    limits = [(rule, design) for _, design, _ in named for rule in design.goal.response_bounds]
     return [_Limit(rule, design) for rule, design in limits if rule.written and rule.probe.kind == kind]
 
 
@@ -237,13 +241,13 @@ def _time_grid(end: float, design: Design) -> Array:
 def _draw(
     title: str,
     response: _Response,
-    named: list[tuple[str, Design]],
+    named: list[Drawn],
     limits: list[_Limit],
     view: _View,
     summed: bool = False,
 ) -> Any:
     """Simulate the designs and draw the figure. With `summed`, all inputs act at once and share a column of panels."""
-    designs = [design for _, design in named]
+    designs = [design for _, design, _ in named]
     channels = _channels(named, view.outputs, view.inputs)
     names = designs[0].problem.names
     outputs = [names.z[i] for i in channels[0].rows]
@@ -259,13 +263,14 @@ def _draw(
     end = given_times[-1]
 
     curves = []
-    for (label, design), system in zip(named, systems, strict=True):
-        dt = design.problem.dt
-        times = given_times if np.ndim(requested) else _time_grid(end, design)
-        values = response(system, in_samples(times, dt))
-        if response is simulation.impulse:
-            values = values / (dt or 1)  # A pulse of unit area has the height 1 / dt.
-        curves.append(_Curves(label, times, values, discrete=bool(dt)))
+    for drawn, channel in zip(named, channels, strict=True):
+        dt = drawn.design.problem.dt
+        times = given_times if np.ndim(requested) else _time_grid(end, drawn.design)
+        # A pulse of unit area has the height 1 / dt.
+        height = 1 / (dt or 1) if response is simulation.impulse else 1.0
+        loops = [drawn.design.measured.loops[0], *drawn.spread]
+        values, *spread = (height * response(channel.of_loop(loop.system), in_samples(times, dt)) for loop in loops)
+        curves.append(_Curves(drawn.label, times, values, bool(dt), spread))
 
     columns = [_joined(inputs)] if summed else inputs
     panels = arranged(view.ax, outputs, columns, "samples" if unit == "sample" else unit, title)
@@ -298,7 +303,11 @@ def _draw_curves(panels: Array, curves: list[_Curves], rows: list[str], columns:
                     "linestyle": ("-", "--", ":", "-.")[k % 4],
                     "label": ", ".join(filter(None, [signal, curve.label])),
                 }
-            panel.plot(curve.times, curve.values[:, i, j], drawstyle=drawstyle, linewidth=linewidth, **style)
+            width = 1.4 * linewidth if curve.spread else linewidth
+            panel.plot(curve.times, curve.values[:, i, j], drawstyle=drawstyle, linewidth=width, **style)
+            for values in curve.spread:
+                faint = {"color": style["color"], "linewidth": 0.7, "alpha": 0.3, "zorder": 1.5}
+                panel.plot(curve.times, values[:, i, j], drawstyle=drawstyle, **faint)
 
 
 def _draw_limit(panel: Axes, limit: _Limit, output: str, inputs: Sequence[str], end: float) -> None:

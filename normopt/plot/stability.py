@@ -14,7 +14,7 @@ from normopt.controller.margins import Sensitivity, sensitivities
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
 from normopt.lti.arrays import Array
-from normopt.plot.common import Designs, colours, given_axes, legend, literal, on_each_plant, time_label
+from normopt.plot.common import Designs, colours, given_axes, labelled, legend, literal, on_each_plant, time_label
 from normopt.plot.frequency import default_frequencies
 from normopt.specs.channel import on_axis
 from normopt.specs.constraints.disk import DiskBound, disk_phase_deg
@@ -46,7 +46,7 @@ def margins(designs: Designs, *, at: str = "both", time_unit: str = "s", ax: Any
     """
     if not isinstance(at, str) or at not in (*_SIDES, "both"):
         raise InvalidProblemError(f'at must be "inputs", "outputs" or "both"; got {at!r}.')
-    named = on_each_plant(designs)
+    named = [curve for label, design in labelled(designs) for curve in on_each_plant(design, label)]
     unit = time_label([design for _, design in named], time_unit)
     shape = named[0][1].problem.pattern.shape
     if any(design.problem.pattern.shape != shape for _, design in named):
@@ -62,7 +62,7 @@ def margins(designs: Designs, *, at: str = "both", time_unit: str = "s", ax: Any
         )
     rows = _new_panels(counts) if ax is None else _given_panels(ax, counts)
     for (label, design), colour in zip(named, colours(len(named), rows[0][0]), strict=True):
-        both = next(sensitivities(design.measured))
+        both = next(sensitivities(design.measured.check.cases, design.measured.controller))
         for side, panels in zip(sides, rows, strict=True):
             _draw_side(panels, design, side, both[side], label, colour)
     for side, panels in zip(sides, rows, strict=True):

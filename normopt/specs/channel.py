@@ -80,6 +80,10 @@ class Channel:
         scalar = is_system(weight) and weight.issiso()
         return replace(channel, weight=read_weight(weight, "of a norm", problem.dt, 1 if scalar else len(rows)))
 
+    @staticmethod
+    def whole(shape: tuple[int, int]) -> Channel:
+        return Channel(tuple(range(shape[0])), tuple(range(shape[1])))
+
     @property
     def poles(self) -> Array:
         return np.zeros(0, complex) if self.weight is None else self.weight.poles

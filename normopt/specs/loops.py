@@ -12,11 +12,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Protocol
 
 import numpy as np
 
 from normopt.lti.analysis.norms import Response
+from normopt.lti.analysis.scalings import Structure, WarmStart
 from normopt.lti.arrays import EPS, Array
 from normopt.lti.domain import boundary_points, margins, to_half_plane
 from normopt.lti.plant import Plant
@@ -53,9 +53,20 @@ class ClosedLoop:
         cross_check = None if self.cross_check is None else partial(channel.of_response, self.cross_check)
         return ClosedLoop(channel.of_loop(self.system), self.controller, cross_check)
 
+    def perturbed(self, channel: Channel, Delta: System) -> ClosedLoop:
+        """With Delta from the outputs of this channel to its inputs. All signals stay."""
+        return ClosedLoop(closed_around(self.system, channel, Delta), self.controller)
+
     def without_cross_check(self) -> ClosedLoop:
         """For a quick trial, whose figures need no confirming."""
         return replace(self, cross_check=None)
+
+
+def closed_around(system: System, channel: Channel, Delta: System) -> System:
+    rows, columns = (
+        np.r_[:count, chosen] for count, chosen in zip(system.shape, (channel.rows, channel.columns), strict=True)
+    )
+    return Plant(system[rows, columns], len(channel.rows), len(channel.columns)).close(Delta)
 
 
 def appended(plant: Plant, order: int) -> Plant:
@@ -71,6 +82,7 @@ class TunedPlant:
 
     plant: Plant
     order: int
+    warm_starts: dict[Structure, WarmStart] = field(default_factory=dict)  # for the scalings of its next loop
     _channels: dict[Channel, TunedPlant] = field(default_factory=dict)
 
     @cached_property
@@ -194,23 +206,6 @@ class TunedLoop:
         return (
             self.plant.system.D[rows, columns] + (C[rows] / (points[:, None] - self.poles)[:, None, :]) @ B[:, columns]
         )
-
-
-class ScannedLoop(Protocol):
-    """What the cuts of a peak gain need of a `TunedLoop`."""
-
-    @property
-    def plant(self) -> Plant: ...
-
-    @property
-    def poles(self) -> Array: ...
-
-    @property
-    def scan(self) -> Array: ...
-
-    def response(self, frequencies: Array) -> Array: ...
-
-    def sides(self, frequencies: Array) -> tuple[Array, Array, Array]: ...
 
 
 def controller_loop(gain: Array, order: int) -> TunedLoop:

@@ -29,6 +29,7 @@ from normopt.specs.terms.h2 import H2Term
 from normopt.specs.terms.hinf import HinfTerm
 from normopt.specs.terms.l1 import L1Term
 from normopt.specs.terms.term import Term
+from normopt.specs.terms.worst_gain import Delta, WorstGainTerm
 
 # Each kind of term, by its `norm`.
 TERMS: dict[str, type[Term]] = {kind.norm: kind for kind in (H2Term, HinfTerm, L1Term)}
@@ -63,7 +64,10 @@ class _Written:
     def tied(self, problem: Problem) -> Term:
         if self.kind == "L1" and not problem.dt:
             raise InvalidProblemError("L1 needs a discrete-time plant. Sample the plant, or use a StepEnvelope.")
-        return TERMS[self.kind.lower()](self.factor, Channel.of(problem, self.outputs, self.inputs, self.weight))
+        channel = Channel.of(problem, self.outputs, self.inputs, self.weight)
+        if self.kind == "Hinf" and (delta := Delta.of(problem)):
+            return WorstGainTerm(self.factor, channel, delta=delta)
+        return TERMS[self.kind.lower()](self.factor, channel)
 
 
 class Objective:
@@ -145,7 +149,10 @@ class H2(_Norm):
 
 
 class Hinf(_Norm):
-    """The H-infinity norm of a channel of the closed loop: its peak gain. The arguments are those of `H2`."""
+    """The H-infinity norm of a channel of the closed loop: its peak gain. The arguments are those of `H2`.
+
+    Under unmodelled dynamics it is the worst gain over all Delta.
+    """
 
     _kind = "Hinf"
 
@@ -163,7 +170,10 @@ class Constraint:
         raise InvalidProblemError("A constraint is neither true nor false. Pass it in constraints=[...].")
 
     def on_plant(self, k: int) -> Constraint:
-        """The same constraint for plant k of a list alone. The first is plant 0."""
+        """The same constraint for plant k of a list alone. The first is plant 0.
+
+        Plant 0 of an `Uncertain` is its nominal one. Under unmodelled dynamics, the constraint is for Delta = 0.
+        """
         return OnPlant(self, whole_number(k, "The index of a plant", least=0))
 
     def signals(self, problem: Problem) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -189,7 +199,7 @@ class OnPlant(Constraint):
         raise InvalidProblemError(f"{self!r} is for one plant already. List the constraint once for each plant.")
 
     def tied(self, problem: Problem) -> Rule:
-        rule: Any = self.constraint.tied(problem)
+        rule: Any = self.constraint.tied(problem).nominal()
         return replace(rule, name=repr(self))
 
 
@@ -277,9 +287,11 @@ def read_constraints(constraints: Any, plants: int = 1) -> list[Constraint]:
 
 
 def with_named_signals(problem: Problem, parts: Sequence[Any]) -> Problem:
-    """The problem whose loop carries the `outputs` and the `inputs` of each of these norms or constraints."""
-    rows: list[int] = []
-    columns: list[int] = []
+    """The problem whose loop carries the `outputs` and the `inputs` of each of these norms or constraints.
+
+    It also carries the signals of any Delta.
+    """
+    rows, columns = map(list, problem.signals.uncertain_channel)
     for part in parts:
         outputs, inputs = part.signals(problem)
         rows += outputs

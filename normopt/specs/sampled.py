@@ -54,8 +54,12 @@ class SampledPlants:
 
     @cached_property
     def places(self) -> Array:
-        """The logarithms of the frequencies."""
-        return np.log(np.clip(self.frequencies, 1e-99, 1e99))
+        return places_of(self.frequencies)
+
+
+def places_of(frequencies: Array) -> Array:
+    """Their logarithms, which are finite at the ends of the axis too."""
+    return np.log(np.clip(frequencies, 1e-99, 1e99))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,29 +93,51 @@ class SampledLoops:
         return plants.P12[n, f] @ self._sensitivity[n, f], plants.P21[n, f] + plants.P22[n, f] @ self._controls[n, f]
 
 
+class Candidates(NamedTuple):
+    """The samples that could become the highest, by their flat indices: local peaks, and others."""
+
+    tops: Array
+    others: Array
+
+    @staticmethod
+    def among(heights: Array, most: int, near_peak: float = NEAR_PEAK) -> Candidates:
+        """The heights have the axes (plant, frequency). About `most` of each kind are kept."""
+        level = heights.max()
+        is_top = np.zeros(heights.shape, dtype=bool)
+        # The first and the last sample stand for the ends of the axis, far from the others.
+        is_top[:, 2:-2] = (heights[:, 2:-2] >= heights[:, 1:-3]) & (heights[:, 2:-2] > heights[:, 3:-1])
+        tops = np.flatnonzero(is_top & (heights > near_peak * level))
+        tops = tops[np.argsort(-heights.flat[tops])[:most]]
+        others = np.flatnonzero(~is_top & (heights >= NEAR_SCAN * level))
+        if len(others) > most:
+            ranked = others[np.argsort(-heights.flat[others])]
+            others = np.union1d(ranked[: most // 4], others[:: 1 + len(others) // most])
+        return Candidates(tops, others)
+
+    @property
+    def samples(self) -> Array:
+        """The tops, their left neighbours, their right ones, and the others."""
+        return np.concatenate([self.tops, self.tops - 1, self.tops + 1, self.others])
+
+    @property
+    def triples(self) -> Array:
+        """Where each top stands among the `samples`, between its neighbours."""
+        return np.arange(len(self.tops))[:, None] + len(self.tops) * np.array([1, 0, 2])
+
+
 def peak_cuts(loops: SampledLoops, most: int = MOST_CUTS) -> Cuts:
     """The cuts of the highest gain of all loops: the singular values that come near it.
 
     A local peak is interpolated between its three samples. Of the other samples about `most` are kept.
     """
     heights = largest_gains(loops.T1)
-    level = heights.max()
-    is_top = np.zeros(heights.shape, dtype=bool)
-    is_top[:, 1:-1] = (heights[:, 1:-1] >= heights[:, :-2]) & (heights[:, 1:-1] > heights[:, 2:])
-    is_top[:, [1, -2]] = False  # The first and the last sample stand for the ends of the axis, far from the others.
-    tops = np.flatnonzero(is_top & (heights > NEAR_PEAK * level))
-    tops = tops[np.argsort(-heights.flat[tops])[:most]]
-    others = np.flatnonzero(~is_top & (heights >= NEAR_SCAN * level))
-    if len(others) > most:
-        ranked = others[np.argsort(-heights.flat[others])]
-        others = np.union1d(ranked[: most // 4], others[:: 1 + len(others) // most])
-
-    n, f = np.unravel_index(np.concatenate([tops, tops - 1, tops + 1, others]), heights.shape)
+    candidates = Candidates.among(heights, most)
+    tops, triples = candidates.tops, candidates.triples
+    n, f = np.unravel_index(candidates.samples, heights.shape)
     U, values, Vh = np.linalg.svd(loops.T1[n, f], full_matrices=False)
-    triples = np.arange(len(tops))[:, None] + len(tops) * np.array([1, 0, 2])
-    summits, weights = _summits(loops.plants.places[f[triples]], values[triples, 0])
+    summits, weights = interpolated_summits(loops.plants.places[f[triples]], values[triples, 0])
     # The largest singular value of every sample comes first, and then the lesser ones that are near.
-    is_near = values >= NEAR_SCAN * level
+    is_near = values >= NEAR_SCAN * heights.max()
     is_near[len(tops) : 3 * len(tops)] = False
     is_near[:, 0] = True
     k, c = np.nonzero(is_near.T)
@@ -129,7 +155,7 @@ def peak_cuts(loops: SampledLoops, most: int = MOST_CUTS) -> Cuts:
     return Cuts(np.append(summits, values[c, k][plain]), labels, loops.plants.places[f[c[kept]]], gradients)
 
 
-def _summits(places: Array, heights: Array) -> tuple[Array, Array]:
+def interpolated_summits(places: Array, heights: Array) -> tuple[Array, Array]:
     """The summit of each row of three gains, and its derivatives by those three.
 
     Near a resonance the inverse square of a gain is a parabola.

@@ -9,17 +9,20 @@ from functools import cached_property
 import numpy as np
 
 from normopt.errors import InvalidProblemError
+from normopt.lti.domain import WHOLE_AXIS
 from normopt.problem import Problem
 from normopt.specs.channel import Channel
 from normopt.specs.constraints.exempt import Exempt
 from normopt.specs.constraints.norm_bound import NormBound
 from normopt.specs.constraints.response_bound import ResponseBound
+from normopt.specs.constraints.robust import RobustStability
 from normopt.specs.constraints.rule import Rule
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.norms import Constraint, Objective, OnPlant
 from normopt.specs.terms.h2 import H2Term
 from normopt.specs.terms.hinf import HinfTerm, gain_above
-from normopt.specs.terms.term import WHOLE_AXIS, Term
+from normopt.specs.terms.term import Term
+from normopt.specs.terms.worst_gain import Delta
 
 _PLAIN_TERMS = {"h2": H2Term, "hinf": HinfTerm}
 _PLAIN_LABELS = {"h2": "H2 norm", "hinf": "H-infinity norm"}
@@ -38,21 +41,26 @@ class Specification:
     tol: float
     strict: bool = True  # whether a bound on a norm must hold outright
     binding: bool = True  # or else the constraints are only reported
+    stability: RobustStability | None = None  # under any Delta; it always binds
 
     @staticmethod
     def of_norm(norm: str, shape: tuple[int, int]) -> Specification:
         """The norm "h2" or "hinf" of the whole closed loop."""
-        whole = Channel(tuple(range(shape[0])), tuple(range(shape[1])))
-        return Specification(_PLAIN_LABELS[norm], (_PLAIN_TERMS[norm](1.0, whole),), (), shape, 0.0)
+        return Specification(_PLAIN_LABELS[norm], (_PLAIN_TERMS[norm](1.0, Channel.whole(shape)),), (), shape, 0.0)
 
     @cached_property
     def plain_norm(self) -> str | None:
         """The name "h2" or "hinf", if that norm of the whole closed loop is all that is asked."""
-        if self.constraints or len(self.objective) > 1:
+        if self.rules or len(self.objective) > 1:
             return None
         term = self.objective[0]
         is_whole = term.channel.is_whole(self.shape) and term.band == WHOLE_AXIS
         return term.norm if is_whole and term.factor == 1 and term.norm in _PLAIN_TERMS else None
+
+    @property
+    def rules(self) -> tuple[Rule, ...]:
+        """All that a controller must meet."""
+        return self.constraints if self.stability is None else (*self.constraints, self.stability)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -88,16 +96,30 @@ class Specification:
         if self.plain_norm == "hinf" and np.isfinite(limit) and (gain := gain_above(loop, limit)) is not None:
             return gain
         value = sum(term.measure(loop) for term in self.objective)
-        if value > limit or not self.binding:
+        if value > limit or np.isinf(value):
             return value
-        return value if all(rule.holds(loop, self.tol, self.strict) for rule in self.constraints) else np.inf
+        rules = self.rules if self.binding else self.unconstrained().rules
+        return value if all(rule.holds(loop, self.tol, self.strict) for rule in rules) else np.inf
 
     def unconstrained(self) -> Specification:
         return replace(self, constraints=())
 
     def relaxed(self) -> Specification:
-        """With each constraint that is not convex replaced by a convex one that it implies, or left out."""
-        return replace(self, constraints=tuple(filter(None, (rule.relaxation() for rule in self.constraints))))
+        """A convex goal that no controller finds harder. It is for Delta = 0.
+
+        Each constraint that is not convex is replaced by a convex one that it implies, or left out. So is robust
+        stability. Under a worst gain that is left out: it would slow the design down, and could not close the gap.
+        """
+        objective = tuple(term.nominal() for term in self.objective)
+        constraints = tuple(filter(None, (rule.relaxation() for rule in self.constraints)))
+        if self.stability is not None and objective == self.objective:
+            constraints += self.stability.convex_form()
+        return replace(self, objective=objective, constraints=constraints, stability=None)
+
+    def for_robustness(self) -> Specification:
+        """The goal of lowering mu, and nothing else."""
+        objective = () if self.stability is None else (self.stability.mu,)
+        return replace(self, objective=objective, constraints=(), stability=None)
 
     def only_reported(self) -> Specification:
         """With constraints that a design may break."""
@@ -117,6 +139,9 @@ def read_goal(
     terms = objective.tied(problem)
     rules = tuple(_rule_on_plant(constraint, problem, plant) for constraint in constraints)
     goal = Specification(repr(objective), terms, rules, problem.plant.loop_shape, tol)
+    if delta := Delta.of(problem):
+        label = "worst gain" if goal.label == "Hinf()" else goal.label
+        return replace(goal, label=label, stability=RobustStability(delta))
     return replace(goal, label=_PLAIN_LABELS[goal.plain_norm]) if goal.plain_norm else goal
 
 

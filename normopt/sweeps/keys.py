@@ -27,6 +27,7 @@ from normopt.design import Design
 from normopt.errors import InvalidProblemError
 from normopt.files.checkpoint import Keys
 from normopt.files.schema import basis_tree, problem_tree, whole_problem_tree
+from normopt.plants.unmodelled import Unmodelled
 from normopt.problem import Problem
 from normopt.specs.constraints.damping import Damping
 from normopt.specs.constraints.disk import DiskMargin
@@ -34,6 +35,7 @@ from normopt.specs.constraints.response_bound import ResponseBound
 from normopt.specs.envelopes import Envelope, SteadyState, StepEnvelope
 from normopt.specs.norms import Constraint, NormConstraint, Objective, OnPlant
 from normopt.tuning.structures.forms import PID, FixedOrder, Form, Tunable
+from normopt.uncertain import Uncertain
 
 # python-control numbers the systems that have no name in the order in which a process makes them.
 _AUTOMATIC_NAME = re.compile(r"sys\[\d+\]")
@@ -96,6 +98,10 @@ def _content(value: Any) -> Any:
         return basis_tree(value)
     if isinstance(value, Problem):
         return problem_tree(value)
+    if isinstance(value, Uncertain):
+        return ["uncertain", value.function, value.ranges]
+    if isinstance(value, Unmodelled):
+        return ["unmodelled", value.weight, value.at, value.full]
     if isinstance(value, Objective):
         return [[term.factor, term.kind, term.outputs, term.inputs, term.weight] for term in value.parts]
     if isinstance(value, NormConstraint):

@@ -97,7 +97,7 @@ def keep_best(search: Search, check: Check, budget: Budget) -> Kept:
             raise SolverError(
                 f"No controller was checked within time_limit={budget.seconds:g} s. Allow more time."
             ) from None
-        remarks.append(f"The time limit of {budget.seconds:g} s was reached.")
+        remarks.append(budget.remark)
     if not answer:
         advice = f"a max_speed above {check.max_speed:g}" if np.isfinite(check.max_speed) else "a larger tol"
         cause = " ".join(["No controller passed the final check.", *remarks])

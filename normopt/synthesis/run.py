@@ -11,7 +11,7 @@ from normopt.convert import positive_number, read_speed
 from normopt.design import Design
 from normopt.errors import InfeasibleError, InvalidProblemError, guarded, listed
 from normopt.paper.factorization import DCF
-from normopt.problem import Problem, explaining, require_no_model, require_problem, require_slow_model
+from normopt.problem import Problem, explaining, require_certain, require_no_model, require_slow_model
 from normopt.solvers import generic
 from normopt.specs.norms import Constraint, ObjectiveLike, as_specified, read_constraints, read_objective
 from normopt.specs.specification import Specification, is_lone_h2, read_goal, require_convex
@@ -79,7 +79,7 @@ def synthesize(
     ------
     InvalidProblemError, NotQuadraticallyInvariantError, NotStabilizableError, InfeasibleError, SolverError
     """
-    require_problem(problem)
+    require_certain(problem, "synthesize")
     objective, constraints = read_objective(norm), read_constraints(constraints)
     problem = as_specified(problem, [objective, *constraints])
     name = "h2" if is_lone_h2(objective, constraints) else "hinf"

@@ -17,13 +17,13 @@ from normopt.controller.check import Check
 from normopt.design import Design, free_bound
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, listed
 from normopt.lti.arrays import Array
-from normopt.lti.domain import from_half_plane
+from normopt.lti.domain import WHOLE_AXIS, from_half_plane
 from normopt.lti.optimal.singular import defects
 from normopt.paper.factorization import DCF
 from normopt.problem import Problem
 from normopt.solvers.generic import DEFAULT_SOLVER
 from normopt.specs.specification import Specification
-from normopt.specs.terms.term import WHOLE_AXIS, Term
+from normopt.specs.terms.term import Term
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.conic.affine import Affine
 from normopt.synthesis.conic.builtin import BuiltinModel

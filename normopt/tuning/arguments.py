@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from normopt.budget import Budget
 from normopt.controller.check import Case, Check
 from normopt.controller.filters import Filter
+from normopt.controller.worst_case import Box
 from normopt.convert import (
     Timebase,
     WeightLike,
@@ -24,44 +26,88 @@ from normopt.convert import (
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, listed
 from normopt.lti.arrays import frozen
+from normopt.lti.internal_model.model import InternalModel
 from normopt.lti.system import System
 from normopt.paper.network import Network
 from normopt.problem import Problem, require_problem, with_dynamics
-from normopt.specs.norms import Constraint, ObjectiveLike, as_specified, read_constraints, read_objective
+from normopt.specs.norms import Constraint, Objective, ObjectiveLike, as_specified, read_constraints, read_objective
 from normopt.specs.specification import is_lone_h2, read_goal
 from normopt.tuning.structures.pid_gains import pid_gains
+from normopt.uncertain import Uncertain
 
 TUNE_TOL = {"h2": 1e-4, "other": 1e-2}
 # Times the square of its order, the bytes that it takes to check a closed loop.
 _LOOP_BYTES = 100.0
 
+ProblemsLike: TypeAlias = Problem | Sequence[Problem] | Uncertain
 
-def read_check(
-    problem: Problem | Sequence[Problem],
+
+class Request(NamedTuple):
+    """What is asked. For an `Uncertain`, the check is that of its nominal plant."""
+
+    check: Check
+    tol: float
+    box: Box | None = None
+
+
+def read_request(
+    problem: ProblemsLike,
     norm: ObjectiveLike,
     constraints: Iterable[Constraint],
     tol: float | None,
     controller: Design | WeightLike | None = None,
-) -> tuple[Check, float]:
-    """The check for one problem or several, and the tolerance. A given controller has a say in the time base."""
-    given = list(problem) if isinstance(problem, Iterable) and is_listing(problem) else [problem]
-    if not given:
-        raise InvalidProblemError("The list of problems is empty. Pass at least one.")
+) -> Request:
+    """For one problem or several. A given controller has a say in the time base."""
+    given = _read_problems(problem)
     objective = read_objective(norm)
     constraints = read_constraints(constraints, len(given))
-    bases = {} if controller is None else {"the controller": _timebase_of(controller)}
-    problems = [as_specified(require_problem(each), [objective, *constraints], bases) for each in given]
-    _require_alike(problems)
-    first = problems[0]
-    for k, other in enumerate(problems):
-        if not other.model.equals(first.model):
-            problems[k] = with_dynamics(other, other.signals.plant.system, other.dt, first.model)
     if tol is None:
         tol = TUNE_TOL["h2" if is_lone_h2(objective, constraints) else "other"]
     tol = positive_number(tol, "tol", below=1)
-    cases = tuple(Case(each, read_goal(each, objective, constraints, tol, k)) for k, each in enumerate(problems))
+    bases = {} if controller is None else {"the controller": _timebase_of(controller)}
+    reader = _GoalReader(objective, constraints, tol, bases)
+    problems = [reader.specified(each) for each in given]
+    _require_alike(problems)
+    model = problems[0].model
+    cases = tuple(reader.case(each, k, model) for k, each in enumerate(problems))
     _require_same_channels(cases)
-    return Check(cases), tol
+    if not isinstance(problem, Uncertain):
+        return Request(Check(cases), tol)
+    nominal = replace(cases[0], parameters=problem.nominal_values)
+    return Request(Check((nominal,)), tol, Box(problem, partial(reader.case, index=1, model=model)))
+
+
+def _read_problems(problem: ProblemsLike) -> list[Problem]:
+    if isinstance(problem, Uncertain):
+        return [problem.nominal]
+    given = list(problem) if isinstance(problem, Iterable) and is_listing(problem) else [problem]
+    if not given:
+        raise InvalidProblemError("The list of problems is empty. Pass at least one.")
+    if any(isinstance(each, Uncertain) for each in given):
+        raise InvalidProblemError(
+            "An Uncertain stands in the place of the whole list. Pass it alone, or list problems from its .at()."
+        )
+    return [require_problem(each) for each in given]
+
+
+@dataclass(frozen=True, eq=False)
+class _GoalReader:
+    """A goal as the user wrote it."""
+
+    objective: Objective
+    constraints: list[Constraint]
+    tol: float
+    time_bases: dict[str, Timebase]
+
+    def case(self, problem: Problem, index: int, model: InternalModel | None = None) -> Case:
+        """For the problem with this index in its list. All of a list share one internal model."""
+        problem = self.specified(problem)
+        if model is not None and not problem.model.equals(model):
+            problem = with_dynamics(problem, problem.signals.plant.system, problem.dt, model)
+        return Case(problem, read_goal(problem, self.objective, self.constraints, self.tol, index))
+
+    def specified(self, problem: Problem) -> Problem:
+        return as_specified(problem, [self.objective, *self.constraints], self.time_bases)
 
 
 def _timebase_of(controller: Design | WeightLike) -> Timebase:

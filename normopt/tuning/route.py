@@ -31,6 +31,7 @@ from normopt.tuning.searches.fixed_form import (
 from normopt.tuning.searches.free_order import plain_search, specified_search
 from normopt.tuning.searches.low_order import grown_while_it_pays, is_long_chain, pays, retuned_shorter
 from normopt.tuning.searches.preferences import slow_pole_remarks
+from normopt.tuning.searches.robust import worst_gain_search
 from normopt.tuning.searches.starts import open_loop
 from normopt.tuning.searches.state import NEAR_MISS, Plan, SearchState
 from normopt.tuning.stabilize import require_stabilizable
@@ -98,7 +99,8 @@ def _search(task: Task, plan: Plan) -> Search:
         seeds += superset_seeds
         for K in seeds:  # the constraints may be slack
             state = yield from state.try_controller(K)
-        state = yield from specified_search(state, plan, seeds)
+        search = worst_gain_search if task.worst_gain else specified_search
+        state = yield from search(state, plan, seeds)
     if state.design is None:
         raise failure(state, plan.seed)
     yield Solution(_shortened(state, initial_value, plan.seed))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 
@@ -14,12 +14,13 @@ from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
 from normopt.lti.system import System
 from normopt.paper.network import Network
-from normopt.problem import Problem, explaining, lifted_controller, poles_beyond
+from normopt.problem import explaining, lifted_controller, poles_beyond
 from normopt.specs.norms import Constraint, ObjectiveLike
 from normopt.synthesis.plain import Choices
 from normopt.synthesis.rounds import Options
 from normopt.synthesis.run import convex_design, read_budget
-from normopt.tuning.arguments import read_check, read_controller
+from normopt.tuning.arguments import ProblemsLike, read_controller, read_request
+from normopt.tuning.box import tuned_over_box
 from normopt.tuning.route import tuned_design
 from normopt.tuning.searches.proofs import is_convex
 from normopt.tuning.searches.state import Plan
@@ -29,7 +30,7 @@ from normopt.workers import read_runner
 
 @guarded
 def tune(
-    problem: Problem | Sequence[Problem],
+    problem: ProblemsLike,
     norm: ObjectiveLike,
     form: Form | None = None,
     *,
@@ -52,9 +53,10 @@ def tune(
 
     Parameters
     ----------
-    problem : Problem or sequence of Problem
+    problem : Problem, sequence of Problem, or Uncertain
         Several must have the same controls, measurements, pattern, delays and `dt`, with their signals in the same
         order. The controller then stabilizes all and meets the constraints on each, and the objective is the worst.
+        The same holds over the parameters of an `Uncertain`, and for a peak gain under `Unmodelled` dynamics.
     norm, constraints
         As in `synthesize`. It also takes `Damping`, and a `DiskMargin` for all loops together.
     form : FixedOrder, PID or Tunable, optional
@@ -75,7 +77,7 @@ def tune(
     max_speed : float, optional
         No pole of the controller is larger in magnitude. Continuous time only.
     workers, executor
-        Where the starts run, as in `sweep`.
+        Where the starts and the search of an `Uncertain` run, as in `sweep`.
     time_limit, memory_limit, progress
         As in `synthesize`.
 
@@ -91,14 +93,15 @@ def tune(
     NotStabilizableError
         If a fixed mode proves that no controller stabilizes.
     InfeasibleError
-        If the constraints were not met. Its `proven` says whether they cannot be, and its `design` is the nearest miss.
+        If the constraints were not met, or no start was robustly stable. Its `proven` says whether none can be, and its
+        `design` is the nearest miss.
     SolverError
         If no start stabilized, or the time ran out before one did.
     InvalidProblemError
     """
     if form is not None and not isinstance(form, FixedOrder | PID | Tunable):
         raise InvalidProblemError(f"form must be FixedOrder(order), PID(terms), Tunable(...) or None; got {form!r}.")
-    check, tol = read_check(problem, norm, constraints, tol, initial)
+    check, tol, box = read_request(problem, norm, constraints, tol, initial)
     first = check.problem
     check = check.with_max_speed(read_speed(max_speed, first.dt)).with_decay(Network.of(first).decay(decay))
     budget = read_budget(time_limit, memory_limit, [case.problem for case in check.cases])
@@ -113,6 +116,8 @@ def tune(
         parameters={} if given is None else given.parameters,
     )
     with working(budget, progress, single_thread=True), explaining(first):
+        if box is not None:
+            return tuned_over_box(box, check, tol, budget, plan, form)
         return (form is None and _convex(check, tol, budget, K)) or tuned_design(check, tol, budget, plan, form)
 
 
@@ -121,7 +126,7 @@ def _convex(check: Check, tol: float, budget: Budget, initial: System | None) ->
     problem = check.problem
     if check.has_several_plants or not is_convex(problem) or len(poles_beyond(problem, check.max_speed)):
         return None
-    if any(rule.relaxation() is not rule for rule in check.goal.constraints):
+    if any(rule.relaxation() is not rule for rule in check.goal.rules):
         return None
     design = convex_design(problem, check.goal, Options(tol, budget, max_speed=check.max_speed), Choices())
     with_decay = design.measured.check.with_decay(check.decay)

@@ -26,6 +26,7 @@ from normopt.lti.system import System
 from normopt.sparsity.delays import Copies
 from normopt.sparsity.patterns import Wiring, station_wirings
 from normopt.specs.sampled import SampledPlants
+from normopt.specs.terms.worst_gain import WorstGainTerm
 from normopt.tuning.structures.feedthrough import DirectPath, Feedthroughs, finite_h2_feedthroughs
 from normopt.youla.centred import Controller, Local, whole
 
@@ -115,6 +116,21 @@ class Task:
         if self.check.has_several_plants or self.check.pole_bounds:
             return None
         return self.check.goal.plain_norm
+
+    @cached_property
+    def worst_gain(self) -> WorstGainTerm | None:
+        """The term, if all that is asked is one worst gain, of the same shape on every plant."""
+        goals = [case.goal for case in self.check.cases]
+        terms = [term for goal in goals for term in goal.objective if isinstance(term, WorstGainTerm)]
+        if self.check.pole_bounds or any(goal.constraints or len(goal.objective) > 1 for goal in goals):
+            return None
+        return terms[0] if len(terms) == len(goals) and len({term.structure for term in terms}) == 1 else None
+
+    @cached_property
+    def objective_plants(self) -> list[Plant]:
+        """The plants whose whole loops are what the first term of the objective measures."""
+        pairs = zip(self.check.cases, self.plants, strict=True)
+        return [case.goal.objective[0].measured_channel.of_plant(plant) for case, plant in pairs]
 
     @cached_property
     def direct_paths(self) -> list[DirectPath]:

@@ -124,7 +124,7 @@ def test_matlab_finds_a_plain_controller(kind, Ts, tmp_path):
     design = KINDS[kind]()
     design.save(tmp_path / "design.mat")
     saved = scipy.io.loadmat(tmp_path / "design.mat")
-    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 5)
+    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 6)
     for name in "ABCD":
         assert saved[name].dtype == float
         np.testing.assert_array_equal(saved[name], getattr(design.controller, name))
@@ -192,7 +192,7 @@ def rewritten(design, path, edit=None, **changes):
 @pytest.mark.parametrize(
     ("edit", "changes", "message"),
     [
-        (None, {"format_version": 6}, "Upgrade normopt"),
+        (None, {"format_version": 7}, "Upgrade normopt"),
         (None, {"format_version": 0}, "damaged"),
         (None, {"D": np.ones((2, 2))}, "its D is not that of the checked controller"),
         (None, {"normopt_data": np.zeros(3)}, "damaged"),
@@ -275,3 +275,11 @@ def test_the_files_of_format_5_open():
     assert [rule.name for rule in pi.models[1].constraints] == ["Damping(0.3, (0, 10))"]
     assert pi.constraints[0].value == pytest.approx(pi.models[0].stability_margins.inputs[0].disk)
     assert sampled.constraints[0].value == pytest.approx(sampled.stability_margins.all_inputs.disk, rel=1e-3)
+
+
+def test_the_files_of_format_6_open():
+    box, sampled = (normopt.load_design(SAVED / f"design_v6{suffix}") for suffix in (".npz", ".mat"))
+    assert (box.norm, sampled.norm) == pytest.approx((2.55333, 0.241098), rel=1e-5)
+    assert (box.robustness, sampled.robustness) == pytest.approx((5, 10 / 3), rel=1e-3)
+    assert [model.worst_case["gain"] for model in box.models] == [1, 1.5, 0.5]
+    assert box.ranges == {"gain": (0.5, 1, 1.5)}

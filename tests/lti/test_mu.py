@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 from slycot import ab13md
 
-from normopt.lti.analysis import mu
+from normopt.lti.analysis import mu, scalings
 from normopt.lti.analysis.mu import mu_bounds, mu_peak
+from normopt.lti.analysis.scalings import Structure, each_level
 from tests.support import arrays, both_domains, random_stable, s
 
 
@@ -17,7 +18,9 @@ def test_the_bound_is_that_of_slycot_in_any_units(count):
     rng = np.random.default_rng(count)
     stack = rng.standard_normal((20, count, count)) + 1j * rng.standard_normal((20, count, count))
     units = 10.0 ** rng.uniform(-5, 5, (20, count))
-    assert mu_bounds(mu.scaled(stack, units)) == pytest.approx([slycot_mu(M) for M in stack], rel=5e-4)
+    assert mu_bounds(units[:, :, None] * stack / units[:, None, :]) == pytest.approx(
+        [slycot_mu(M) for M in stack], rel=5e-4
+    )
 
 
 @pytest.mark.parametrize("count", [2, 3, 6])
@@ -27,15 +30,37 @@ def test_mu_of_a_triangular_matrix_is_its_largest_diagonal_entry(count):
     assert not mu_bounds(0 * M).any()
 
 
+@pytest.mark.parametrize("structure", [Structure.of_scalars(4), Structure(((1, 1), (2, 1)), (3, 2))])
 @pytest.mark.parametrize("power", [8, 32])
-def test_the_derivatives_are_the_limits_of_differences(power):
+def test_the_derivatives_are_the_limits_of_differences(power, structure):
     rng = np.random.default_rng(0)
-    M = rng.standard_normal((1, 4, 4)) + 1j * rng.standard_normal((1, 4, 4))
-    step = 1e-5 * rng.standard_normal(4)
-    (up, up_slope, _), (down, down_slope, _) = (mu._derivatives(mu.scaled(M, np.exp(d)), power) for d in (step, -step))
-    _, gradient, hessian = mu._derivatives(M, power)
-    assert (up - down) / 2 == pytest.approx(gradient @ step, rel=1e-6)
-    assert (up_slope - down_slope) / 2 == pytest.approx(hessian @ step, rel=1e-5)
+    M = rng.standard_normal((1, len(structure.left), len(structure.right), 2)) @ [1, 1j]
+    step = 1e-5 * rng.standard_normal((1, len(structure.blocks) + 1))
+    up, down = (scalings.log_norms(M, structure, logs, power) for logs in (step, -step))
+    up_slope, down_slope = (
+        scalings._derivatives(structure.scaled(M, logs), structure, power)[0] for logs in (step, -step)
+    )
+    gradient, hessian = scalings._derivatives(M, structure, power)
+    assert (up - down) / 2 == pytest.approx(gradient @ step[0], rel=1e-6)
+    assert (up_slope - down_slope) / 2 == pytest.approx(hessian @ step[0], rel=1e-5, abs=1e-13)
+
+
+def test_full_blocks_have_the_bound_of_slycot():
+    rng = np.random.default_rng(0)
+    stack = rng.standard_normal((10, 6, 6, 2)) @ [1, 1j]
+    sizes = np.array([2, 1, 3])
+    expected = [ab13md(np.asfortranarray(M), sizes, np.full(3, 2))[0] for M in stack]
+    assert each_level(stack, Structure(((2, 2), (1, 1), (3, 3)))) == pytest.approx(expected, rel=5e-4)
+
+
+def test_the_worst_gain_under_one_scalar_has_a_closed_form():
+    """The gain of ``d + b c delta / (1 - a delta)`` runs over a disk."""
+    a, b, c, d = np.random.default_rng(0).standard_normal((4, 30, 2)) @ [0.5, 0.5j]
+    room = 1 - abs(a) ** 2
+    expected = np.where(room > 0, abs(d + b * c * a.conj() / room) + abs(b * c) / room, np.inf)
+    stack = np.moveaxis([[a, b], [c, d]], -1, 0)
+    assert np.isinf(expected).any()
+    assert each_level(stack, Structure(((1, 1),), (1, 1))) == pytest.approx(expected, rel=1e-3)
 
 
 @both_domains
@@ -48,14 +73,14 @@ def test_the_peak_is_above_every_frequency_and_near_the_highest(count, discrete)
     assert highest <= peak.gain <= 1.002 * highest
 
 
-@pytest.mark.parametrize("most", [300, 0])
+@pytest.mark.parametrize("most", [120, 4])
 def test_a_peak_that_the_scan_misses_is_still_covered(most, monkeypatch):
     spike = 1e-3 * s / (s**2 + 2e-4 * s + 7.3**2)  # 5 at its peak
     system = arrays(ct.ss(ct.combine_tf([[1 / (s + 1), 100 * spike], [spike / 100, 0.5 / (s + 2)]])))
     monkeypatch.setattr(mu, "telling_frequencies", lambda *_: np.array([0, 0.1, 1, 10, np.inf]))
-    monkeypatch.setattr(mu, "_MOST_INTERVALS", most)
+    monkeypatch.setattr(mu, "_INTERVALS", most)
     truth = slycot_mu(system.response(np.array([7.3]))[0])
-    assert truth <= mu_peak(system).gain <= (1.002 * truth if most else np.inf)
+    assert truth <= mu_peak(system).gain <= (1.002 * truth if most > 4 else np.inf)
 
 
 @pytest.mark.parametrize("end", ["zero", "infinity"])

@@ -8,7 +8,7 @@ import pytest
 import normopt
 from normopt import H2, FixedOrder, ImpulseEnvelope, Problem, StepEnvelope, synthesize, tune
 from normopt.budget import Budget
-from normopt.tuning.arguments import read_check
+from normopt.tuning.arguments import read_request
 from normopt.tuning.optimizer.optimize import Evaluator
 from normopt.tuning.structures.family import Family
 from normopt.tuning.task import Task
@@ -67,7 +67,7 @@ def test_the_optimum_and_its_bound_are_those_of_a_hand_written_model():
 @both_domains
 def test_its_gradients_are_the_limit_of_differences(discrete):
     problem = swinging(discrete)
-    check = read_check(problem, "hinf", [ImpulseEnvelope(TIMES[:6], -0.1, 0.2)], None)[0]
+    check = read_request(problem, "hinf", [ImpulseEnvelope(TIMES[:6], -0.1, 0.2)], None)[0]
     task = Task.of(check, 1e-2, Budget())
     evaluate = Evaluator(task, Family.of(task, [1]))
     x, direction = np.array([0.02, 0.03, 0.04, 0.5 if discrete else -1]), np.array([1, -2, 0.5, 1])

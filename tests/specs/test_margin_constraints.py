@@ -23,7 +23,7 @@ from normopt import (
 )
 from normopt.budget import Budget
 from normopt.sweeps.keys import keys
-from normopt.tuning.arguments import read_check
+from normopt.tuning.arguments import read_request
 from normopt.tuning.optimizer.optimize import Evaluator
 from normopt.tuning.searches.fixed_form import families
 from normopt.tuning.searches.state import Plan
@@ -158,7 +158,7 @@ def test_the_gradients_are_the_limits_of_differences(discrete):
     rng = np.random.default_rng(1)
     problem = Problem.disturbance_attenuation(0.5 * random_stable(rng, 4, 3, 2, 0.5 * discrete))
     for rule in (DiskMargin(3), DiskMargin(3, together=True), Damping(0.99), Damping(0.99, (0.01, 100))):
-        task = Task.of(read_check(problem, "hinf", [rule], None)[0], 1e-2, Budget())
+        task = Task.of(read_request(problem, "hinf", [rule], None)[0], 1e-2, Budget())
         family = families(task, FixedOrder(2), Plan())[-1]
         evaluate = Evaluator(task, family)
         points = filter(None, (evaluate(family.drawn(task, rng)) for _ in range(200)))

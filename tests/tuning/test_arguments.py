@@ -7,7 +7,7 @@ import pytest
 import normopt
 from normopt import PID, Hinf, InvalidProblemError, Problem, StepEnvelope, Tunable, assess, tune
 from normopt.convert import shared_timebase, signal_order
-from normopt.tuning.arguments import read_check
+from normopt.tuning.arguments import read_request
 from tests.support import assert_same_response, s, slycot_norm
 
 G = ct.ss(np.diag([-1.0, -2]), [[1, 0.2], [0, 5]], np.eye(2), 0, inputs=["a", "b"], outputs=["x", "y"])
@@ -80,7 +80,7 @@ def test_plants_in_a_list_keep_one_order():
 def test_outputs_in_another_order_matter_only_by_position():
     P = ct.ss(-1, [[1, 1]], [[1], [0], [1]], [[0, 0], [0, 1], [1, 0]], outputs=["error", "effort", "sensor"])
     problems = [Problem(each, 1, 1) for each in (P, P[["effort", "error", "sensor"], :])]
-    check, _ = read_check(problems, Hinf(), [Hinf("effort") <= 1], None)
+    check, *_ = read_request(problems, Hinf(), [Hinf("effort") <= 1], None)
     assert [each.goal.constraints[0].terms[0].channel.rows for each in check.cases] == [(1,), (0,)]
     with pytest.raises(InvalidProblemError, match="by name"):
         tune(problems, Hinf(0))

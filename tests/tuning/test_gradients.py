@@ -9,8 +9,8 @@ from normopt.budget import Budget
 from normopt.lti.system import diagonal
 from normopt.specs.loops import TunedLoop
 from normopt.specs.terms.hinf import hinf_cuts
+from normopt.tuning.arguments import read_request
 from normopt.tuning.optimizer.optimize import Evaluator
-from normopt.tuning.run import read_check
 from normopt.tuning.searches.fixed_form import families
 from normopt.tuning.searches.preferences import slowness
 from normopt.tuning.searches.state import Plan
@@ -35,7 +35,9 @@ def test_every_gradient_is_the_limit_of_differences(kind, discrete):
     weight = random_stable(rng, 1, 1, 1, dt, feedthrough=False)
     objective = Hinf() + H2("u", weight=weight) + (L1("y") if discrete else Hinf("y"))
     rules = [GainMask((0.3, 2), 1), StepEnvelope(0.5 * np.arange(8), -0.2, 0.3, "y", "d"), SteadyState(0.5, "y", "n")]
-    check = read_check(problem, objective, rules, None)[0].with_decay(0.4).with_max_speed(np.inf if discrete else 0.01)
+    check = (
+        read_request(problem, objective, rules, None)[0].with_decay(0.4).with_max_speed(np.inf if discrete else 0.01)
+    )
     task = Task.of(check, 1e-2, Budget())
     own = Tunable(lambda k, p: ct.tf([k[0], k[1]], [1, p], dt) * ct.ss([], [], [], np.tri(2), dt), k=[0.1, 0.05], p=0.5)
     family = families(task, {"order": FixedOrder(1), "pid": PID(), "own": own}[kind], Plan())[-1]

@@ -6,7 +6,7 @@ from normopt import PID, FixedOrder, Hinf, Problem, Tunable, tune
 from normopt.budget import Budget
 from normopt.lti.arrays import largest_gains
 from normopt.specs.sampled import _summits
-from normopt.tuning.arguments import read_check
+from normopt.tuning.arguments import read_request
 from normopt.tuning.optimizer.on_samples import SampledEvaluator
 from normopt.tuning.optimizer.optimize import Evaluator
 from normopt.tuning.searches.fixed_form import families
@@ -38,7 +38,7 @@ def own_pi(dt):
 def test_samples_give_the_norm_of_slycot_and_its_gradient(kind, w1, discrete):
     problems = problems_of_two_orders(discrete, w1)
     form = {"order": FixedOrder(2), "pid": PID(), "own": own_pi(problems[0].dt)}[kind]
-    check, tol = read_check(problems, 2 * Hinf(), (), None)
+    check, tol, _ = read_request(problems, 2 * Hinf(), (), None)
     task = tasks_for(check, tol, Budget(), form, {})[0]
     family = families(task, form, Plan())[-1]
     evaluate = SampledEvaluator(Evaluator(task, family))
@@ -58,7 +58,7 @@ def test_samples_give_the_norm_of_slycot_and_its_gradient(kind, w1, discrete):
 
 def test_samples_refuse_a_loop_that_is_unstable_on_one_plant():
     problems = [Problem.mixed_sensitivity(k / (s + 1) ** 3, w1=0.5, w2=0.1) for k in (1, 2)]
-    check, tol = read_check(problems, "hinf", (), None)
+    check, tol, _ = read_request(problems, "hinf", (), None)
     form = Tunable(lambda k: k, k=1.0)
     task = tasks_for(check, tol, Budget(), form, {})[0]
     evaluate = SampledEvaluator(Evaluator(task, families(task, form, Plan())[-1]))

@@ -13,21 +13,18 @@ import numpy as np
 
 from normopt.errors import InvalidProblemError
 from normopt.lti.analysis.cuts import Cuts, union
-from normopt.lti.analysis.mu import best_scales, mu_peak, scaled
-from normopt.lti.arrays import Array
-from normopt.lti.plant import Plant
+from normopt.lti.analysis.mu import mu_peak
+from normopt.lti.analysis.scalings import Structure
 from normopt.problem import Problem
 from normopt.specs.channel import Channel
 from normopt.specs.constraints.norm_bound import NormBound
 from normopt.specs.constraints.rule import Margin, Rule
 from normopt.specs.loops import ClosedLoop, TunedLoop
 from normopt.specs.norms import Constraint
-from normopt.specs.terms.hinf import HinfTerm, hinf_cuts
-from normopt.specs.terms.term import WHOLE_AXIS
+from normopt.specs.terms.hinf import HinfTerm
+from normopt.specs.terms.mu_cuts import MU_BACK_OFF, mu_cuts
 
 _SIDES = {"inputs": ("inputs",), "outputs": ("outputs",), "both": ("inputs", "outputs")}
-# The proven peak of mu may lie this share above the one that a descent sees.
-_MU_BACK_OFF = 1.5e-3
 
 
 def disk_gain_db(disk: float) -> float:
@@ -141,8 +138,8 @@ class DiskBound(Rule):
     def cuts(self, loop: TunedLoop, back_off: float) -> Cuts:
         if not self.together:
             return union([term.cuts(loop) for term in self._each_loop]).scaled(self.disk, back_off - 1)
-        peaks = union([hinf_cuts(_ScaledLoop(loop.channel(side)), WHOLE_AXIS) for side in self.sides])
-        return peaks.scaled(self.disk, max(back_off, _MU_BACK_OFF) - 1)
+        peaks = union([mu_cuts(loop.channel(side), Structure.of_scalars(len(side.rows))) for side in self.sides])
+        return peaks.scaled(self.disk, max(back_off, MU_BACK_OFF) - 1)
 
     def convex_form(self) -> tuple[Rule, ...]:
         return tuple(_LoopBound(self.name, (term,), 1 / self.disk) for term in self._each_loop)
@@ -163,35 +160,3 @@ class _LoopBound(NormBound):
             f"{disk_phase_deg(1 / least):.3g} degrees or {disk_gain_db(1 / least):.3g} dB, even with no other "
             "constraint. Unstable poles and zeros set that limit. Ask for less, or allow more links."
         )
-
-
-@dataclass(frozen=True, eq=False)
-class _ScaledLoop:
-    """A square loop under the best D of each frequency, so that its gain is the upper bound on mu.
-
-    At the best D, that gain does not change with D. So the gradients may hold D fixed.
-    """
-
-    loop: TunedLoop
-
-    @property
-    def plant(self) -> Plant:
-        return self.loop.plant
-
-    @property
-    def poles(self) -> Array:
-        return self.loop.poles
-
-    @property
-    def scan(self) -> Array:
-        return self.loop.scan
-
-    def response(self, frequencies: Array) -> Array:
-        T1 = self.loop.response(frequencies)
-        return scaled(T1, best_scales(T1))
-
-    def sides(self, frequencies: Array) -> tuple[Array, Array, Array]:
-        T2, T3 = self.loop.sides(frequencies)[1:]
-        T1 = self.loop.response(frequencies)
-        scales = best_scales(T1)
-        return scaled(T1, scales), scales[:, :, None] * T2, T3 / scales[:, None, :]

@@ -8,6 +8,7 @@ from typing import Any
 from normopt.lti.analysis.cuts import Cuts, summed
 from normopt.specs.constraints.rule import Margin, Rule, current
 from normopt.specs.loops import ClosedLoop, TunedLoop
+from normopt.specs.terms.mu_cuts import MU_BACK_OFF
 from normopt.specs.terms.term import Term
 
 
@@ -30,10 +31,19 @@ class NormBound(Rule):
         return bool(self.margin(loop).value <= allowed)
 
     def cuts(self, loop: TunedLoop, back_off: float) -> Cuts:
+        if self.nominal() is not self:
+            back_off = max(back_off, MU_BACK_OFF)
         return summed([term.cuts(loop) for term in self.terms]).scaled(1 / self.level, back_off - 1)
 
     def convex_form(self) -> tuple[Rule, ...]:
-        return (self,)
+        return (self.nominal(),)
+
+    def relaxation(self) -> NormBound:
+        return self.nominal()
+
+    def nominal(self) -> NormBound:
+        terms = tuple(term.nominal() for term in self.terms)
+        return self if terms == self.terms else replace(self, terms=terms)
 
     def sampled(self, period: float) -> NormBound:
         """The level keeps its meaning, so each norm is scaled back to the size that it had in continuous time."""

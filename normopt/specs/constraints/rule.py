@@ -49,6 +49,10 @@ class Rule(ABC):
         """Itself if it is convex. Otherwise a convex rule that it implies, or None."""
         return self
 
+    def nominal(self) -> Rule:
+        """The same demand for Delta = 0 alone."""
+        return self
+
     def sampled(self, period: float) -> Rule | None:
         """The same demand on the sampled loop, or None if it does not carry over."""
         return None

@@ -10,7 +10,7 @@ from normopt.lti.analysis.parabola import Parabolas
 from normopt.lti.arrays import Array, adjoint, largest_gains
 from normopt.lti.domain import to_half_plane
 from normopt.specs.cross_check import hinf_opinion
-from normopt.specs.loops import PER_DECADE, ClosedLoop, ScannedLoop, TunedLoop
+from normopt.specs.loops import PER_DECADE, ClosedLoop, TunedLoop
 from normopt.specs.terms.term import Term
 
 # A resonance is also scanned this many half-widths from its centre.
@@ -51,9 +51,9 @@ def gain_above(loop: ClosedLoop, limit: float) -> float | None:
     return peak.gain
 
 
-def hinf_cuts(loop: ScannedLoop, band: tuple[float, float]) -> Cuts:
+def hinf_cuts(loop: TunedLoop, band: tuple[float, float]) -> Cuts:
     """The singular values near the peak gain: at each local peak, and at the points of the scan."""
-    scan = np.unique(np.append(loop.scan, _shoulders(loop)).clip(*band))
+    scan = np.unique(np.append(loop.scan, shoulders(loop)).clip(*band))
     heights = largest_gains(loop.response(scan))
     peak = heights.max()
     padded = np.concatenate([[0], heights, [0]])
@@ -77,14 +77,14 @@ def hinf_cuts(loop: ScannedLoop, band: tuple[float, float]) -> Cuts:
     return Cuts(values[f, k], 2.0 * k + (f < len(inner)), np.log(at[f].clip(1e-99, 1e99)), gradients)
 
 
-def _shoulders(loop: ScannedLoop) -> Array:
+def shoulders(loop: TunedLoop) -> Array:
     """Frequencies between a sharp resonance and the lattice. A zero beside the pole pushes the peak out to there."""
     poles = to_half_plane(loop.poles, loop.plant.discrete)[:, None]
     offsets = poles.real * np.array([-_SHOULDER, _SHOULDER])
     return np.asarray((poles.imag + offsets)[abs(offsets) < (10 ** (0.5 / PER_DECADE) - 1) * poles.imag])
 
 
-def _summits(loop: ScannedLoop, scan: Array, heights: Array, tops: Array) -> Array:
+def _summits(loop: TunedLoop, scan: Array, heights: Array, tops: Array) -> Array:
     """The frequencies of these local peaks, by successive parabolas."""
     if not len(tops):
         return np.zeros(0)
@@ -106,7 +106,7 @@ def _summits(loop: ScannedLoop, scan: Array, heights: Array, tops: Array) -> Arr
     return summits
 
 
-def _zoomed(loop: ScannedLoop, brackets: Array) -> Array:
+def _zoomed(loop: TunedLoop, brackets: Array) -> Array:
     """The summits, by grids that shrink around their highest point. A row has three frequencies, highest in between."""
     shares = np.linspace(0, 1, _ZOOM, endpoint=False)
     for _ in range(_ZOOMS):

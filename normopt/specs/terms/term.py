@@ -9,11 +9,11 @@ from typing import ClassVar
 import numpy as np
 
 from normopt.lti.analysis.cuts import Cuts
+from normopt.lti.arrays import Array
+from normopt.lti.domain import WHOLE_AXIS
 from normopt.lti.models.sampling import sampled
 from normopt.specs.channel import Channel, on_axis
 from normopt.specs.loops import ClosedLoop, TunedLoop
-
-WHOLE_AXIS = (0.0, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +37,25 @@ class Term(ABC):
     def cuts_of(self, channel: TunedLoop) -> Cuts:
         """The same with its gradients."""
 
+    @property
+    def measured_channel(self) -> Channel:
+        """What `norm_of` and `cuts_of` are given."""
+        return self.channel
+
     def measure(self, loop: ClosedLoop) -> float:
-        return self.factor * self.norm_of(loop.channel(self.channel))
+        return self.factor * self.norm_of(loop.channel(self.measured_channel))
 
     def cuts(self, loop: TunedLoop) -> Cuts:
-        return self.cuts_of(loop.channel(self.channel)).scaled(self.factor)
+        return self.cuts_of(loop.channel(self.measured_channel)).scaled(self.factor)
+
+    def scaled_sides(self, loop: TunedLoop) -> tuple[Array, Array, Array]:
+        """T1, T2 and T3 on the inner points of the channel's scan, in units in which this is about a norm of T1."""
+        channel = loop.channel(self.measured_channel)
+        return channel.sides(channel.scan[1:-1])
+
+    def nominal(self) -> Term:
+        """The term for Delta = 0, which is never larger."""
+        return self
 
     def stays_below(self, loop: ClosedLoop, level: float) -> bool:
         return bool(self.measure(loop) <= level)

@@ -15,6 +15,7 @@ from normopt.basis.functions import sample
 from normopt.bounds.duals import Duals, NormBoundDual
 from normopt.errors import SolverError
 from normopt.lti.arrays import Array
+from normopt.lti.domain import WHOLE_AXIS
 from normopt.solvers.cones import Ball, Cone, Gains, Level, Rows
 from normopt.solvers.equations import Equations
 from normopt.solvers.h2 import LeastSquares
@@ -23,7 +24,6 @@ from normopt.solvers.matching import ModelMatching
 from normopt.solvers.samples import combine, scatter
 from normopt.specs.constraints.norm_bound import NormBound
 from normopt.specs.specification import Specification
-from normopt.specs.terms.term import WHOLE_AXIS
 from normopt.synthesis.conic.affine import Affine
 from normopt.synthesis.conic.builtin_terms import ROOM, NormCone, ResponseRows
 from normopt.synthesis.conic.ends import Dictated, joint_equations

@@ -1,4 +1,4 @@
-"""The descent of a controller of free order on a plain norm.
+"""The descent of a controller of free order on a plain norm, or on a worst gain.
 
 Each step closes a Q around the stations, which `steps` finds on samples. Samples alone can miss a loop that has crossed
 into instability, so every step is measured in state space. It adds states, so the stations are then truncated.
@@ -6,7 +6,7 @@ into instability, so every step is measured in state space. It adds states, so t
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,6 +14,8 @@ import numpy as np
 from normopt.basis.functions import Expansion, cascade, realized
 from normopt.budget import Budget
 from normopt.controller.check import closed
+from normopt.lti.analysis.mu import estimated_peak
+from normopt.lti.analysis.scalings import Structure
 from normopt.lti.plant import Plant
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.specification import Specification
@@ -48,9 +50,18 @@ class _Trial:
 
 
 def descend(task: Task, norm: str, controller: Controller, enough: float) -> Iterator[tuple[Controller, float]]:
-    """Yield ever better controllers with their norms, from the given one, which stabilizes, to the norm `enough`."""
-    plant = task.plant
-    value = norm_under(plant, norm, controller)
+    """Yield ever better controllers with their norms, from the given one, which stabilizes, to the norm `enough`.
+
+    For a task's `worst_gain`, the norm is "hinf".
+    """
+    plants = task.objective_plants if task.worst_gain else [task.plant]
+    structure = task.worst_gain.structure if task.worst_gain else None
+    plant = plants[0]
+
+    def value_of(controller: Controller) -> float:
+        return max(norm_under(each, norm, controller, structure) for each in plants)
+
+    value = value_of(controller)
     yield controller, value
     longest = LONGEST + max(min(plant.system.order, LONGEST), _largest_order(controller))
     negligible = _CONVERGED[norm] * task.tol
@@ -61,13 +72,13 @@ def descend(task: Task, norm: str, controller: Controller, enough: float) -> Ite
     for _ in range(_MOST_STEPS[norm]):
         if not max(enough, 0) < value < np.inf:
             return
-        loop = CentredLoop.of(plant, controller)
-        stepper = Stepper(loop, value, task.natural_poles, sizes[0], task.budget)
+        loop, *others = (CentredLoop.of(each, controller) for each in plants)
+        stepper = Stepper(loop, value, task.natural_poles, sizes[0], task.budget, structure, others)
         Q, predicted = stepper.h2_step(task.tol, damping) if norm == "h2" else stepper.hinf_step(task.tol, enough)
         predicted_gain = 1 - predicted / value
         gain = 0.0
         if predicted_gain > 0.1 * negligible:
-            trial = _LineSearch(norm, controller, loop, Q, value, predicted_gain, task.budget).best(cutoff)
+            trial = _LineSearch(value_of, controller, loop, Q, value, predicted_gain, task.budget).best(cutoff)
             cutoff = trial.cutoff
             gain = 1 - trial.value / value
             if gain > 0:
@@ -95,17 +106,24 @@ def _largest_order(controller: Controller) -> int:
     return max(station.K.order for station in controller)
 
 
-def norm_under(plant: Plant, norm: str, controller: Controller) -> float:
-    """Return the norm of the closed loop, which is infinite if the controller does not stabilize it."""
+def norm_under(plant: Plant, norm: str, controller: Controller, structure: Structure | None = None) -> float:
+    """Return the norm of the closed loop, which is infinite if the controller does not stabilize it.
+
+    With a `structure`, it is the worst gain.
+    """
     loop = closed(plant, whole(controller, plant))
-    return Specification.of_norm(norm, loop.shape).measure(ClosedLoop(loop)) if loop.is_stable() else np.inf
+    if not loop.is_stable():
+        return np.inf
+    if structure is not None:
+        return estimated_peak(loop, structure).gain
+    return Specification.of_norm(norm, loop.shape).measure(ClosedLoop(loop))
 
 
 @dataclass(frozen=True, eq=False)
 class _LineSearch:
     """The search along a step Q from a controller, for the step's length and for the cutoff of the truncation."""
 
-    norm: str
+    value_of: Callable[[Controller], float]
     controller: Controller
     loop: CentredLoop  # centred on that controller
     Q: Expansion
@@ -145,7 +163,7 @@ class _LineSearch:
         self.budget.tick()
         try:
             controller = [truncated(station, cutoff) for station in self._stepped(length)]
-            return _Trial(controller, norm_under(self.loop.plant, self.norm, controller), length, cutoff)
+            return _Trial(controller, self.value_of(controller), length, cutoff)
         except np.linalg.LinAlgError:
             return _Trial(self.controller, np.inf, length, cutoff)
 

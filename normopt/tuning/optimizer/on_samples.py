@@ -6,20 +6,24 @@ stability. They also show where the lattice would miss a peak, and there the exa
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from normopt.budget import OutOfTime
 from normopt.lti.arrays import Array, two_by_two
-from normopt.lti.domain import from_half_plane, to_half_plane
+from normopt.lti.domain import WHOLE_AXIS, from_half_plane, to_half_plane
 from normopt.lti.models.scaling import time_scale
 from normopt.lti.system import System
 from normopt.solvers.sqp import Point
+from normopt.specs.loops import TunedPlant
 from normopt.specs.sampled import SampledLoops, SampledPlants, peak_cuts
-from normopt.specs.terms.term import WHOLE_AXIS
+from normopt.specs.terms.mu_cuts import fine_scan
 from normopt.tuning.optimizer.optimize import Evaluator, descent_end, improving
+from normopt.tuning.optimizer.smooth import OnSamples, SmoothDescent
 from normopt.tuning.structures.family import Family, Responder
 from normopt.tuning.task import Task
 
@@ -27,6 +31,8 @@ from normopt.tuning.task import Task
 # such as that of an undamped pole, lies on it.
 _PER_DECADE = 24
 _SHIFT = 0.382
+# The samples of a worst gain follow the loop's poles, and are shifted by this factor for the same reason.
+_OFF_ROUND = 1 + 1e-6
 # The lattice shows the peak of a pole that has at least this damping.
 _RESOLVED_DAMPING = 0.05
 # It reaches this factor past the poles. One more sample, at this factor below its start, stands for zero frequency.
@@ -62,13 +68,40 @@ def descended_on_samples(
     return SampledDescent(exact.x, end.is_finished, is_close and task.tol >= _SAMPLED_TOL)
 
 
+def descended_smoothly(task: Task, family: Family, x: Array, enough: float) -> tuple[Array, float]:
+    """On the task's worst gain. Returns the best parameters and about their value."""
+    term = task.worst_gain
+    assert term is not None
+    tuned_plants = [TunedPlant(plant, family.order) for plant in task.objective_plants]
+
+    def samples_for(x: Array) -> OnSamples:
+        frequencies = fine_scan([plant.under(family.gain(x)) for plant in tuned_plants])
+        frequencies[0] = frequencies[1] / _TO_ZERO
+        plants = SampledPlants.of(task.objective_plants, frequencies * _OFF_ROUND)
+        responder = family.responder(task, plants.frequencies)
+
+        def on_samples(x: Array) -> SampledLoops | None:
+            is_stable = all(plant.under(family.gain(x)).is_stable() for plant in tuned_plants)
+            return SampledLoops(plants, responder(x, family.system(x))) if is_stable else None
+
+        return on_samples
+
+    best = x, np.inf
+    with suppress(OutOfTime, np.linalg.LinAlgError):  # what was reached so far stands
+        for trial, value in SmoothDescent(term.structure, task.pattern, samples_for, task.budget).points(x):
+            best = min(best, (trial, term.factor * value), key=lambda pair: pair[1])
+            if best[1] <= enough:
+                break
+    return best
+
+
 def _samples_pay(task: Task, family: Family) -> bool:
     """They serve if one peak gain on each plant is all that is asked. One loop alone is as quick in its own modes."""
     check = task.check
     if check.pole_bounds or len(task.left) or not (check.has_several_plants or family.is_slow_to_realize):
         return False
     goals = [case.goal for case in check.cases]
-    if any(goal.constraints or len(goal.objective) > 1 for goal in goals):
+    if any(goal.rules or len(goal.objective) > 1 for goal in goals):
         return False
     return all(goal.objective[0].norm == "hinf" and goal.objective[0].band == WHOLE_AXIS for goal in goals)
 
@@ -134,8 +167,7 @@ def _sampled_plants(task: Task, decades: tuple[int, int]) -> SampledPlants:
         low, high = decades
         lattice = 10 ** ((np.arange(low * _PER_DECADE, high * _PER_DECADE) + _SHIFT) / _PER_DECADE)
         frequencies = np.concatenate([lattice[:1] / _TO_ZERO, lattice, [np.inf]])
-        cases = zip(task.check.cases, task.plants, strict=True)
-        plants = [case.goal.objective[0].channel.of_plant(plant) for case, plant in cases]
+        plants = task.objective_plants
         entries = sum(np.prod(plant.system.shape) for plant in plants) * len(frequencies)
         task.budget.reserve(100.0 * entries, "Sampling the plants", "Use fewer plants")
         task.samples[decades] = SampledPlants.of(plants, frequencies)

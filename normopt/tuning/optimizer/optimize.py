@@ -14,6 +14,7 @@ from normopt.lti.analysis.cuts import Cuts, summed, union
 from normopt.lti.arrays import Array, adjoint, largest_gains
 from normopt.solvers.sqp import FEASIBLE, Evaluate, Point, minimize
 from normopt.specs.loops import TunedLoop, TunedPlant
+from normopt.specs.terms.term import Term
 from normopt.tuning.structures.family import Family
 from normopt.tuning.task import Task
 
@@ -49,25 +50,26 @@ class Evaluator:
         check = self.task.check
         objectives: list[Cuts] = []
         constraints: list[Cuts] = []
-        channels: list[tuple[TunedLoop, bool]] = []
+        norms: list[tuple[Term, TunedLoop]] = []
         for plant, pole_plant, case in zip(self.plants, self.pole_plants, check.cases, strict=True):
             loop = plant.under(gain)
             if not loop.is_stable():
                 return None
-            objectives.append(summed([term.cuts(loop) for term in case.goal.objective]))
-            constraints += [rule.cuts(loop, self.back_off) for rule in case.goal.constraints]
+            if case.goal.objective:
+                objectives.append(summed([term.cuts(loop) for term in case.goal.objective]))
+            constraints += [rule.cuts(loop, self.back_off) for rule in case.goal.rules]
             if check.loop_bounds:
                 pole_loop = loop if pole_plant.plant is plant.plant else pole_plant.under(gain)
                 constraints += [rule.cuts(pole_loop, self.back_off) for rule in check.loop_bounds]
-            channels += [(loop.channel(term.channel), term.norm == "h2") for term in case.goal.terms]
+            norms += [(term, loop) for term in case.goal.terms]
         constraints += [rule.cuts(loop, self.back_off) for rule in check.controller_bounds]
-        return point_of(self.family, x, objectives, constraints, channels)
+        return point_of(self.family, x, objectives, constraints, norms)
 
 
 def point_of(
-    family: Family, x: Array, objectives: list[Cuts], constraints: list[Cuts], channels: list[tuple[TunedLoop, bool]]
+    family: Family, x: Array, objectives: list[Cuts], constraints: list[Cuts], norms: list[tuple[Term, TunedLoop]]
 ) -> Point:
-    """With the gradients by the parameters. The `channels`, each an H2 norm's or not, give the metric."""
+    """With the gradients by the parameters. The `norms`, each on its loop, give the metric."""
     jacobian = cache(partial(family.moving_jacobian, x))
 
     def pulled(by_entries: Array) -> Array:
@@ -76,7 +78,7 @@ def point_of(
 
     def metric() -> Array:
         rows, columns = np.nonzero(family.moving)
-        by_entries = np.mean([_curvature(loop, is_h2, rows, columns) for loop, is_h2 in channels], axis=0)
+        by_entries = np.mean([_curvature(term, loop, rows, columns) for term, loop in norms], axis=0)
         H = pulled(pulled(by_entries).T)
         return H + np.diag(1e-4 * H.diagonal() + 1e-8 / (x**2 + 1e-2 * (x**2).mean() + 1e-4))
 
@@ -85,11 +87,11 @@ def point_of(
     return Point(x, objective, union([excess, family.limits(x)]), metric)
 
 
-def _curvature(loop: TunedLoop, is_h2: bool, rows: Array, columns: Array) -> Array:
+def _curvature(term: Term, loop: TunedLoop, rows: Array, columns: Array) -> Array:
     """The Gram matrix of ``T2 dK T3`` for these entries of the gain, relative to T1: integrated, or on average."""
-    scan = loop.scan[1:-1]
-    T1, T2, T3 = loop.sides(scan)
-    if is_h2:
+    scan = loop.channel(term.measured_channel).scan[1:-1]
+    T1, T2, T3 = term.scaled_sides(loop)
+    if term.norm == "h2":
         weights = np.gradient(2 * np.arctan(scan) if loop.plant.discrete else scan)
         weights /= weights @ (abs(T1) ** 2).sum(axis=(1, 2)) or 1.0
     else:

@@ -22,9 +22,11 @@ from normopt.lti.models.scaling import state_scaling, time_scale, with_state_sca
 from normopt.lti.plant import Plant
 from normopt.lti.system import System
 from normopt.solvers.sqp import Point, minimize
+from normopt.specs.channel import Channel
 from normopt.specs.loops import TunedLoop, appended
-from normopt.specs.terms.h2 import h2_cuts
-from normopt.tuning.optimizer.optimize import point_of
+from normopt.specs.specification import Specification
+from normopt.specs.terms.h2 import H2Term, h2_cuts
+from normopt.tuning.optimizer.optimize import descent_end, optimized, point_of
 from normopt.tuning.structures.family import Family
 from normopt.tuning.task import Task
 
@@ -38,6 +40,8 @@ _CIRCLE_ROOM = 1.05
 _ROOM = 0.03
 _SMALL_ROOM = 0.003
 _SMALL_GAIN = 0.01
+# From this mu on, the worst gain is tame enough for a descent.
+_ROBUST = 0.9
 
 
 class Placement(NamedTuple):
@@ -70,7 +74,9 @@ def stabilized(task: Task, family: Family, x: Array, room_share: float = _ROOM) 
             loops.append(TunedLoop.of(_within_circle(family, radius), gain))
             barrier = h2_cuts(loops[-1])
             norms = [_product(norm, barrier) for norm in norms]
-        return point_of(family, x, norms, [], [(loop, True) for loop in loops])
+        return point_of(
+            family, x, norms, [], [(H2Term(1.0, Channel.whole(loop.plant.loop_shape)), loop) for loop in loops]
+        )
 
     def shortfall(placement: Placement) -> tuple[float, float]:
         return max(decay - placement.margin, 0.0), max(placement.speed - max_speed, 0.0)
@@ -119,6 +125,15 @@ def stabilized_by_small_gain(task: Task, family: Family, rng: np.random.Generato
     if least < task.check.decay - _SMALL_ROOM * rate:
         return None
     return stabilized(task, family, family.drawn(task, rng, _SMALL_GAIN), _SMALL_ROOM)
+
+
+def robustly_stabilized(task: Task, family: Family, x: Array) -> tuple[Array, float]:
+    """From parameters that stabilize, lower mu until it is clearly below 1. Also returns the mu that was reached."""
+    if not any(case.goal.stability for case in task.check.cases):
+        return x, 0.0
+    for_mu = replace(task, check=task.check.with_goals(Specification.for_robustness))
+    end = descent_end(optimized(for_mu, family, x), 0.0, _ROBUST, None)
+    return (x, np.inf) if end is None else (end.point.x, end.point.value)
 
 
 def _placement(cores: Sequence[Plant], family: Family, with_speed: bool, x: Array) -> Placement:

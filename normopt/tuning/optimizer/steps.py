@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,14 +16,17 @@ from normopt.basis.poles import cover, ladder, spread
 from normopt.budget import Budget
 from normopt.lti.analysis.cuts import Cuts
 from normopt.lti.analysis.norms import local_peaks, subdivided, telling_frequencies
+from normopt.lti.analysis.scalings import Structure, balancing
 from normopt.lti.arrays import Array, adjoint, largest_gains, or_one
 from normopt.lti.domain import margins
 from normopt.lti.models.truncation import balanced
+from normopt.lti.system import System
 from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.samples import Samples, combine
 from normopt.solvers.sqp import Point
 from normopt.specs.sampled import SampledController, SampledLoops, SampledPlants, peak_cuts
 from normopt.tuning.optimizer.optimize import improving
+from normopt.tuning.optimizer.smooth import SmoothDescent
 from normopt.youla.centred import CentredLoop
 
 # The search for an H-infinity step takes at most so many iterations, each with about so many cuts.
@@ -50,6 +54,8 @@ class Stepper:
     natural: Array  # poles that suit the problem, whatever the controller
     size: int
     budget: Budget
+    structure: Structure | None = None  # with it, the peak gain is a worst gain
+    others: Sequence[CentredLoop] = ()  # and may be that of further plants too
 
     @cached_property
     def poles(self) -> Array:
@@ -86,32 +92,46 @@ class Stepper:
         discrete = self.loop.plant.discrete
         frequencies = self._peak_frequencies()
         self._reserve(frequencies)
-        plants = SampledPlants.of([self.loop.affine], frequencies)
+        plants = SampledPlants.of([loop.affine for loop in (self.loop, *self.others)], frequencies)
         evaluate = _PeakOfQ(plants, sample(self.poles, frequencies, discrete), self.loop.mask)
         x = np.zeros((len(self.poles) + 1) * self.loop.mask.sum())
         self.budget.reserve(100.0 * len(x) ** 2, f"A step in {len(x)} coefficients")
         predicted = self.value
-        for point in improving(evaluate, evaluate(x), tol, _ITERATIONS, self.budget):
-            x = point.x
-            predicted = point.value
+        for trial, value in self._descent(evaluate, x, tol):
+            if value < predicted or self.structure is None:
+                x, predicted = trial, value
             if predicted <= enough:
                 break
         return Step(Expansion(evaluate.coefficients(x), self.poles, discrete), predicted)
+
+    def _descent(self, evaluate: _PeakOfQ, x: Array, tol: float) -> Iterator[tuple[Array, float]]:
+        if self.structure is None:
+            return ((point.x, point.value) for point in improving(evaluate, evaluate(x), tol, _ITERATIONS, self.budget))
+        descent = SmoothDescent(self.structure, self.loop.mask, lambda _: evaluate.loops, self.budget)
+        return descent.points(x)
 
     def _peak_frequencies(self) -> Array:
         """A grid that follows the poles of Q and some of the loop's, and holds the loop's highest peaks."""
         discrete = self.loop.plant.discrete
         thinned = spread(self.loop_poles, 2 * self.size, discrete, blur=0.1)
         grid = Circle.around(self.loop_poles, discrete).grid(self.poles, self.poles, thinned)
-        T1 = self.loop.affine.P11
-        scan = telling_frequencies(T1.poles, discrete)
-        peaks, _ = local_peaks(lambda at: largest_gains(T1.response(at)), scan, 0.8 * self.value)
-        frequencies = np.unique(np.concatenate([subdivided(grid.frequencies, 2), peaks, [0, np.inf]]))
+        peaks = [self._peaks(loop.affine.P11) for loop in (self.loop, *self.others)]
+        frequencies = np.unique(np.concatenate([subdivided(grid.frequencies, 2), *peaks, [0, np.inf]]))
         is_distinct = np.diff(frequencies) > _SAME_FREQUENCY * frequencies[:-1]
         return frequencies[np.append(True, is_distinct)]
 
+    def _peaks(self, T1: System) -> Array:
+        scan = telling_frequencies(T1.poles, T1.discrete)
+        return local_peaks(lambda at: self._gains(T1.response(at)), scan, 0.8 * self.value)[0]
+
+    def _gains(self, T1: Array) -> Array:
+        """Under Delta they are rough, and only their peaks are worst gains."""
+        if self.structure is None:
+            return largest_gains(T1)
+        return self.value * largest_gains(self.structure.scaled(T1, balancing(T1, self.structure, self.value)))
+
     def _reserve(self, frequencies: Array) -> None:
-        size = np.prod(self.loop.affine.system.shape)
+        size = np.prod(self.loop.affine.system.shape) * (1 + len(self.others))
         self.budget.reserve(200.0 * len(frequencies) * size, "Sampling the closed loop")
 
 
@@ -143,13 +163,19 @@ class _PeakOfQ:
         X[:, self.mask] = x.reshape(len(X), -1)
         return X
 
-    def __call__(self, x: Array) -> Point | None:
+    def loops(self, x: Array) -> SampledLoops | None:
         """None unless the samples show a stable loop. Q and T4 are stable, so the determinant must not wind."""
         Q = np.tensordot(self.functions, self.coefficients(x), 1)
         loops = SampledLoops(self.plants, SampledController(Q, self._slopes))
-        determinant = np.linalg.det(loops.return_difference[0])
-        turns = np.angle(determinant[1:] * determinant[:-1].conj())
-        if not (abs(turns).max() <= _MOST_TURN and abs(turns.sum()) < 1 and determinant[-1].real > 0):
+        determinants = np.linalg.det(loops.return_difference)
+        turns = np.angle(determinants[:, 1:] * determinants[:, :-1].conj())
+        is_resolved = abs(turns).max() <= _MOST_TURN
+        return (
+            loops if is_resolved and abs(turns.sum(axis=1)).max() < 1 and (determinants[:, -1].real > 0).all() else None
+        )
+
+    def __call__(self, x: Array) -> Point | None:
+        if (loops := self.loops(x)) is None:
             return None
         cuts = peak_cuts(loops, _CUTS)
         return Point(x, cuts, Cuts.none(len(x)), lambda: self._metric(loops, cuts.values.max()))

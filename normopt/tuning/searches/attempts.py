@@ -19,7 +19,7 @@ from normopt.specs.specification import Specification
 from normopt.tuning.optimizer.descent import descend
 from normopt.tuning.optimizer.on_samples import descended_on_samples
 from normopt.tuning.optimizer.optimize import descent_end, optimized, standing
-from normopt.tuning.optimizer.stabilizing import stabilized
+from normopt.tuning.optimizer.stabilizing import robustly_stabilized, stabilized
 from normopt.tuning.searches.starts import MOST_PARAMETERS, Start, fitted, separate_lqg, stabilizing
 from normopt.tuning.structures.family import Family, extended
 from normopt.tuning.task import Task, truncated
@@ -29,6 +29,7 @@ from normopt.youla.centred import Controller
 # gets a fifth of them.
 _FIRST_STEPS = 120
 _FEW_PARAMETERS = 100
+_FIRST_STEPS_UNDER_DELTA = 12
 # A start for the fixed-order optimizer has at most so many states a station, and the order then grows to the second.
 _FIRST_ORDER = 4
 _LAST_ORDER = 14
@@ -36,6 +37,8 @@ _LAST_ORDER = 14
 _SLOWED = 0.9
 # The tolerance of a design that only serves as a start.
 ROUGH_TOL = 1e-2
+# A controller that is not robustly stable has mu times this for its violation, so that any other ranks before it.
+_NOT_ROBUST = 1e9
 
 
 class Attempt(NamedTuple):
@@ -86,10 +89,10 @@ def free_order(task: Task, start: Start, seed: Sequence[int], enough: float) -> 
 
 
 def descended(task: Task, start: Controller, enough: float) -> Iterator[Attempt]:
-    """At free order, on the task's plain norm."""
-    assert task.plain_norm is not None
-    for controller, value in descend(task, task.plain_norm, start, enough):
-        yield Attempt(controller, margin=0.0, violation=0.0, value=value)
+    """At free order, on the task's plain norm or its worst gain."""
+    factor = task.check.goal.objective[0].factor
+    for controller, value in descend(task, task.plain_norm or "hinf", start, enough / factor):
+        yield Attempt(controller, margin=0.0, violation=0.0, value=factor * value)
 
 
 def for_h2(seed: Sequence[int], task: Task) -> Controller:
@@ -113,18 +116,24 @@ def _rolled_off(plant: Plant, rate: float) -> Plant:
 
 
 def _at_low_order(task: Task, controller: Controller, rng: np.random.Generator, enough: float) -> Iterator[Attempt]:
-    """On a plain norm these steps only prepare the free-order descent, so they are few."""
+    """Where these steps only prepare the free-order descent, they are few."""
     family, x = fitted(task, [extended(station, 2, task.rates, rng) for station in controller])
     if len(x) > MOST_PARAMETERS:
         return
     steps = None
     if task.plain_norm:
         steps = _FIRST_STEPS if len(x) <= _FEW_PARAMETERS else _FIRST_STEPS // 5
+    elif task.worst_gain:
+        steps = _FIRST_STEPS_UNDER_DELTA
     yield from tuned(task, family, x, enough, steps)
 
 
 def tuned(task: Task, family: Family, x: Array, enough: float, steps: int | None = None) -> Iterator[Attempt]:
     """The end of a descent from parameters that stabilize. It stops at the value `enough`, or when time runs out."""
+    x, mu = robustly_stabilized(task, family, x)
+    if not mu < 1:
+        yield Attempt(family.controller(x), 0.0, _NOT_ROBUST * mu)
+        return
     sampled = descended_on_samples(task, family, x, enough, steps)
     is_cut_short = sampled is not None and not sampled.is_finished
     if sampled is not None:

@@ -19,10 +19,11 @@ from normopt.bounds.moments import is_affordable
 from normopt.budget import TooLargeError
 from normopt.controller.check import Check
 from normopt.errors import SolverError
+from normopt.lti.domain import WHOLE_AXIS
 from normopt.lti.system import System
 from normopt.problem import Problem
 from normopt.sparsity.patterns import diagonal_blocks
-from normopt.specs.terms.term import WHOLE_AXIS, Term
+from normopt.specs.terms.term import Term
 from normopt.synthesis.findings import Finding, Kept, Search, Solution, keep_best
 from normopt.tuning.optimizer.descent import descend, norm_under
 from normopt.tuning.searches.free_order import plain_search

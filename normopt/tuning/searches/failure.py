@@ -9,11 +9,12 @@ import numpy as np
 
 from normopt.bounds.bound import refuse_below
 from normopt.budget import OutOfTime
-from normopt.controller.check import closed
+from normopt.controller.check import Case, closed
 from normopt.design import Design
 from normopt.errors import InfeasibleError, NormoptError, SolverError, listed
 from normopt.problem import Problem
 from normopt.specs.constraints.norm_bound import NormBound
+from normopt.specs.constraints.robust import RobustStability
 from normopt.specs.constraints.rule import Rule
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.specification import Specification
@@ -37,6 +38,8 @@ def failure(state: SearchState, seed: int) -> NormoptError:
     if not broken:
         advice = f"a max_speed above {check.max_speed:g}" if np.isfinite(check.max_speed) else "more starts"
         return SolverError(f"No controller passed the final check. Try {advice}, or a simpler or rescaled model.")
+    if fragile := [(problem, rule) for problem, rule in broken if isinstance(rule, RobustStability)]:
+        return _not_robust(state, _proven_refusal(task, fragile, seed))
     design = _nearest_miss(task, best)
     error = _proven_refusal(task, broken, seed)
     if error is None:
@@ -49,6 +52,19 @@ def failure(state: SearchState, seed: int) -> NormoptError:
         )
     error.design = design
     return error
+
+
+def _not_robust(state: SearchState, proof: InfeasibleError | None) -> InfeasibleError:
+    loops = _loops(state.task, state.best.controller)
+    best = min(case.goal.stability.robustness(loop) for case, loop in loops if case.goal.stability)
+    reached = f"The best of {state.starts} starts has a robustness of {best:.4g}, and 1 is needed."
+    if proof is not None:
+        return InfeasibleError(f"{proof} {reached}", proof.constraints, True, proof.lower_bound)
+    return InfeasibleError(
+        f"No controller that was found is robustly stable. {reached} That proves nothing. Scale the uncertainty down "
+        "by that factor, or try more starts or states.",
+        [RobustStability.name],
+    )
 
 
 def _proven_refusal(task: Task, broken: Sequence[tuple[Problem, Rule]], seed: int) -> InfeasibleError | None:
@@ -77,8 +93,11 @@ def _nearest_miss(task: Task, best: Attempt) -> Design | None:
 
 def broken_rules(task: Task, controller: Controller) -> list[tuple[Problem, Rule]]:
     """For a controller that stabilizes."""
-    broken = []
-    for case, plant in zip(task.check.cases, task.plants, strict=True):
-        loop = ClosedLoop(closed(plant, whole(controller, plant)))
-        broken += [(case.problem, rule) for rule in case.goal.constraints if not rule.holds(loop, case.goal.tol, True)]
-    return broken
+    loops = _loops(task, controller)
+    pairs = ((case, loop, rule) for case, loop in loops for rule in case.goal.rules)
+    return [(case.problem, rule) for case, loop, rule in pairs if not rule.holds(loop, case.goal.tol, True)]
+
+
+def _loops(task: Task, controller: Controller) -> list[tuple[Case, ClosedLoop]]:
+    pairs = zip(task.check.cases, task.plants, strict=True)
+    return [(case, ClosedLoop(closed(plant, whole(controller, plant)))) for case, plant in pairs]

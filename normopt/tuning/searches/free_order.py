@@ -44,7 +44,7 @@ def plain_search(state: SearchState, plan: Plan, seeds: Sequence[System]) -> Sta
             return ()
         return block_bounds(task, state.best.controller, state.value, optimized)
 
-    starts = _starts(task, plan, seeds)
+    starts = seeded_starts(task, plan, seeds)
     tally = Tally(task.tol)
     is_low_order_first = is_long_chain(task) and not _is_promising(state, starts[0])
     if is_low_order_first:
@@ -118,7 +118,9 @@ def _is_good_centre(state: SearchState) -> bool:
 
 def specified_search(state: SearchState, plan: Plan, seeds: Sequence[System]) -> Stage:
     """For any other goal. Each start is tuned at a low order, and the order of the best then grows."""
-    state = yield from _run_starts(state, plan, _starts(state.task, plan, seeds), Tally(state.task.tol), _no_bounds)
+    state = yield from _run_starts(
+        state, plan, seeded_starts(state.task, plan, seeds), Tally(state.task.tol), _no_bounds
+    )
     if np.isinf(state.best.value) and plan.is_broad(state.task):
         state = yield from _from_low_order(state, plan, seeds, _no_bounds)
     if np.isfinite(state.best.value):
@@ -160,7 +162,7 @@ def _tried(state: SearchState, attempt: Attempt, bounds_for: BoundsFor) -> Stage
     return state
 
 
-def _starts(task: Task, plan: Plan, seeds: Sequence[System]) -> list[Seeded]:
+def seeded_starts(task: Task, plan: Plan, seeds: Sequence[System]) -> list[Seeded]:
     """The known controllers first, and then random ones. Each comes with its random seed."""
     known: list[Start] = [partial(given, K) for K in (plan.initial, *seeds) if K is not None]
     if task.plain_norm == "hinf":

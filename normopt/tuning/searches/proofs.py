@@ -65,6 +65,7 @@ def _affordable(problem: Problem, goal: Specification) -> Problem:
 
 def superset_design(case: Case, tol: float, budget: Budget) -> Design | None:
     """The convex design for the QI superset, or the nearest QI delays. Its bound holds, and so does any refusal."""
+    case = case.relaxed()
     problem = case.problem
     wider = _affordable(_nearest(problem), case.goal) if problem.lags.any() else _superset(problem)
     return _design(wider, case.goal, tol, budget)
@@ -72,6 +73,7 @@ def superset_design(case: Case, tol: float, budget: Budget) -> Design | None:
 
 def delay_bounds(case: Case, tol: float, budget: Budget) -> Iterator[Bound]:
     """For a pattern in discrete time: a missing link is a slow one, and need be no faster than the plant."""
+    case = case.relaxed()
     problem = case.problem
     if not problem.plant.discrete or problem.lags.any():
         return
@@ -81,7 +83,6 @@ def delay_bounds(case: Case, tol: float, budget: Budget) -> Iterator[Bound]:
 
 
 def _design(wider: Problem, goal: Specification, tol: float, budget: Budget) -> Design | None:
-    goal = goal.relaxed()
     if goal.plain_norm:
         tol = min(tol / 3, DEFAULT_TOL["hinf"])
     if wider.pattern.sum() > _SPECIFIED_LINKS:

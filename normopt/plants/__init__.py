@@ -1,0 +1,1 @@
+"""What users say about a plant beyond its rational model."""

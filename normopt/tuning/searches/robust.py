@@ -1,0 +1,99 @@
+"""The search at free order for a worst gain.
+
+A step at free order finds states that are of use, but cannot move their poles. A descent at a fixed order moves all,
+but finds no new states. So they take turns, and the order grows only while that pays.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from normopt.lti.system import System
+from normopt.tuning.optimizer.on_samples import descended_smoothly
+from normopt.tuning.searches.attempts import Attempt, best_of, descended, free_order
+from normopt.tuning.searches.free_order import seeded_starts
+from normopt.tuning.searches.starts import MOST_PARAMETERS, Start, fitted
+from normopt.tuning.searches.state import Plan, SearchState, Stage
+from normopt.tuning.task import Task, truncated
+from normopt.workers import in_order
+from normopt.youla.centred import Controller
+
+# By default the starts end once so many are robustly stable.
+_STARTS = 3
+# The descent at a fixed order begins anew at most so often, while that gains this share of the tolerance.
+_MOST_DESCENTS = 3
+_WORTHWHILE = 1.0
+# A long controller is cut to the order of the short one, and then to so many more states a station, and tuned again.
+_ADDED_STATES = (2, 6)
+# The search goes on while each further state would gain this share of the tolerance.
+_STATE_PRICE = 0.05
+
+
+def worst_gain_search(state: SearchState, plan: Plan, seeds: Sequence[System]) -> Stage:
+    task = state.task
+    calls = [partial(best_of, _first_steps, task, *start, state.enough) for start in seeded_starts(task, plan, seeds)]
+    values = []
+    with closing(in_order(plan.run, [] if state.closed else calls)) as attempts:
+        for attempt in attempts:
+            values.append(attempt.value)
+            state = yield from replace(state, starts=len(values)).try_attempt(attempt)
+            if state.closed or (plan.starts is None and np.isfinite(values).sum() >= _STARTS):
+                break
+            task.budget.tick()
+    if state.design is None or state.closed:
+        return state
+    state = yield from state.try_attempt(best_of(_at_fixed_order, task, state.best.controller, state.enough))
+    return (yield from _in_turns(state))
+
+
+def _first_steps(task: Task, start: Start, seed: Sequence[int], enough: float) -> Iterator[Attempt]:
+    """A few steps at a low order, and one at free order."""
+    low = best_of(free_order, task, start, seed, enough)
+    yield low
+    if low.value < np.inf:
+        yield from itertools.islice(descended(task, low.controller, enough), 2)
+
+
+def _in_turns(state: SearchState) -> Stage:
+    """The state keeps a short controller, unless a long one stays clearly better."""
+    task = state.task
+    long = state.best
+    for added in (*_ADDED_STATES, None):
+        task.budget.tick()
+        if state.closed:
+            return state
+        long = min(long, best_of(descended, task, state.best.controller, state.enough), key=lambda each: each.value)
+        orders = [station.K.order for station in state.best.controller]
+        price = task.tol * max(1.0, _STATE_PRICE * (sum(station.K.order for station in long.controller) - sum(orders)))
+        if state.value * (1 - price) <= long.value:
+            return state
+        if added is not None:
+            cut = _best_cut(task, long.controller, [order + added for order in orders])
+            state = yield from state.try_attempt(best_of(_at_fixed_order, task, cut, state.enough))
+    return (yield from state.try_attempt(long))
+
+
+def _best_cut(task: Task, controller: Controller, orders: Sequence[int]) -> Controller:
+    """With at most so many states in each station. It need not stabilize."""
+    with suppress(np.linalg.LinAlgError):  # a plain cut must do
+        if (short := task.shortener(controller).at_order(sum(orders))) is not None:
+            controller = task.cut(short.K)
+            orders = [station.K.order for station in controller]
+    return [truncated(station, 0, order) for station, order in zip(controller, orders, strict=True)]
+
+
+def _at_fixed_order(task: Task, controller: Controller, enough: float) -> Iterator[Attempt]:
+    family, x = fitted(task, controller)
+    before = np.inf
+    for _ in range(_MOST_DESCENTS if len(x) <= MOST_PARAMETERS else 0):
+        x, value = descended_smoothly(task, family, x, enough)
+        yield Attempt(family.controller(x), 0.0, 0.0, value)
+        if value <= enough or not value < before * (1 - _WORTHWHILE * task.tol):
+            return
+        before = value
