@@ -5,7 +5,7 @@ import pytest
 from normopt import PID, FixedOrder, Hinf, Problem, Tunable, tune
 from normopt.budget import Budget
 from normopt.lti.arrays import largest_gains
-from normopt.specs.sampled import _summits
+from normopt.specs.sampled import interpolated_summits
 from normopt.tuning.arguments import read_request
 from normopt.tuning.optimizer.on_samples import SampledEvaluator
 from normopt.tuning.optimizer.optimize import Evaluator
@@ -101,6 +101,6 @@ def test_the_closed_form_of_the_largest_gain(shape):
 
 
 def test_a_summit_on_a_plateau_stays_finite():
-    summits, weights = _summits(np.array([[0.0, 1, 2]]), np.array([[1 + 1e-15, 1, 1]]))
+    summits, weights = interpolated_summits(np.array([[0.0, 1, 2]]), np.array([[1 + 1e-15, 1, 1]]))
     assert summits == pytest.approx([1])
     assert weights.sum() == pytest.approx(1)
