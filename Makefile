@@ -4,7 +4,7 @@ BIN := .venv/bin
 MINIMUM := .venv-minimum
 
 WORKED := demo textbook sabau_martins five_by_five bases tradeoff platoon_links platoon_limits canal column_patterns column_pid beam_orders latency margins \
-	robust_column uncertain_spring
+	robust_column uncertain_spring measured_stage
 
 # The tests that run at the oldest versions that pyproject.toml allows.
 QUICK := tests/files tests/plot tests/sweeps tests/test_problem.py tests/synthesis/test_program.py
@@ -33,6 +33,7 @@ bench: .venv/.runtime
 	$(BIN)/python -m problems.benchmarks.tuning
 	$(BIN)/python -m problems.benchmarks.forms
 	$(BIN)/python -m problems.benchmarks.robust
+	$(BIN)/python -m problems.benchmarks.true_plants
 	$(BIN)/python -m problems.benchmarks.delays
 
 stress: .venv/.runtime
@@ -40,6 +41,7 @@ stress: .venv/.runtime
 	$(BIN)/python -m problems.benchmarks.break_bounds
 	$(BIN)/python -m problems.benchmarks.feasible
 	$(BIN)/python -m problems.benchmarks.worst_cases
+	$(BIN)/python -m problems.benchmarks.verdicts
 
 clean:
 	rm -rf .venv $(MINIMUM) build dist *.egg-info .mypy_cache .pytest_cache .ruff_cache

@@ -29,8 +29,11 @@ from normopt.paper.structure import (
     plant_pattern,
     qi_superset,
 )
+from normopt.plants.dead_time import DeadTime
+from normopt.plants.measured import FrequencyData
 from normopt.plants.unmodelled import Unmodelled
 from normopt.problem import Problem
+from normopt.routes import synthesize
 from normopt.sparsity.patterns import block_pattern
 from normopt.specs.constraints.damping import Damping
 from normopt.specs.constraints.disk import DiskMargin
@@ -39,7 +42,6 @@ from normopt.specs.impulse_envelope import ImpulseEnvelope
 from normopt.specs.norms import H2, L1, GainMask, Hinf
 from normopt.sweeps.run import sweep
 from normopt.sweeps.table import Sweep
-from normopt.synthesis.run import synthesize
 from normopt.tuning.run import tune
 from normopt.tuning.stabilize import stabilize
 from normopt.tuning.structures.forms import PID, FixedOrder, Tunable
@@ -57,9 +59,11 @@ __all__ = [
     "L1",
     "PID",
     "Damping",
+    "DeadTime",
     "Design",
     "DiskMargin",
     "FixedOrder",
+    "FrequencyData",
     "GainMask",
     "Hinf",
     "ImpulseEnvelope",

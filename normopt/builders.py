@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
+import control as ct
 import numpy as np
 
 from normopt.convert import (
@@ -15,6 +16,7 @@ from normopt.convert import (
     WeightLike,
     read_system,
     read_weight,
+    shared_timebase,
     timebase,
     whole_number,
     without_hidden_modes,
@@ -25,12 +27,22 @@ from normopt.lti.augment import around, internal_model, tracking
 from normopt.lti.internal_model.model import InternalModel
 from normopt.lti.plant import Plant
 from normopt.lti.system import System, diagonal
+from normopt.plants.dead_time import DeadTime, read_delayed
+from normopt.plants.measured import FrequencyData, read_data
+from normopt.plants.response import TrueG
 from normopt.plants.unmodelled import Unmodelled, UnmodelledLike, read_blocks, read_unmodelled, with_unmodelled
 from normopt.signals import NamedPlant, Names, distinct, numbered
+
+PlantLike: TypeAlias = SystemLike | DeadTime | ct.FrequencyResponseData | FrequencyData
 
 
 def generalized(P: SystemLike, nmeas: int, ncon: int, uncertainty: Any) -> NamedPlant:
     """A generalized plant that the user has built."""
+    if isinstance(P, DeadTime | FrequencyData | ct.FrequencyResponseData):
+        raise InvalidProblemError(
+            "P must be rational. Dead time and measured data are for the G of a builder, such as "
+            "Problem.mixed_sensitivity."
+        )
     dt = timebase(P=P)
     system = read_system(P, "P", dt)
     nmeas = whole_number(nmeas, "nmeas")
@@ -54,24 +66,38 @@ def generalized(P: SystemLike, nmeas: int, ncon: int, uncertainty: Any) -> Named
 class _Process:
     """The user's G with its names, and any unmodelled dynamics."""
 
-    G: System
+    G: System  # for the scales: without any dead times, or the rough model of data
+    truth: TrueG | None
     controls: tuple[str, ...]
     measurements: tuple[str, ...]
     dt: Timebase
     unmodelled: list[Unmodelled]
 
     @staticmethod
-    def read(G: SystemLike, uncertainty: UnmodelledLike, **weights: Any) -> _Process:
+    def read(G: PlantLike, uncertainty: UnmodelledLike, **weights: Any) -> _Process:
         """The weights have a say in the time base."""
         unmodelled = read_unmodelled(uncertainty)
         weights |= {f"uncertainty {k}": item.weight for k, item in enumerate(unmodelled)}
-        dt = timebase(G=G, **weights)
-        plant = read_system(G, "G", dt)
-        u = tuple(G.input_labels)
-        y = tuple(G.output_labels)
+        G = FrequencyData(G) if isinstance(G, ct.FrequencyResponseData) else G
+        named = G.frd if isinstance(G, FrequencyData) else G.G if isinstance(G, DeadTime) else G
+        truth: TrueG | None = None
+        if isinstance(G, FrequencyData):
+            dt = shared_timebase({"G": named.dt or 0, "the weights": timebase(**weights)})
+            truth = read_data(G, dt)
+            plant = truth.model
+        else:
+            dt = timebase(G=named, **weights)
+            plant = read_system(named, "G", dt)
+        u = tuple(named.input_labels)
+        y = tuple(named.output_labels)
         if 0 in plant.shape or (len(y), len(u)) != plant.shape:
             raise InvalidProblemError("G needs at least one input and one output, each with a name of its own.")
-        return _Process(without_hidden_modes(plant, "G"), u, y, dt, unmodelled)
+        if truth is None:
+            plant = without_hidden_modes(plant, "G")
+        if isinstance(G, DeadTime):
+            dt = shared_timebase({"G": 0, "the weights": dt})
+            truth = read_delayed(plant, np.asarray(G.dead_times))
+        return _Process(plant, truth, u, y, dt, unmodelled)
 
     def built(
         self,
@@ -80,21 +106,30 @@ class _Process:
         z: tuple[str, ...],
         model: InternalModel | None = None,
     ) -> NamedPlant:
-        """`connect` puts the loop with these signals around G, and passes the signals of Delta through first.
+        """`connect` puts the loop with these signals around G, and passes the other signals of G through first.
 
         With a `model` it is a tracking loop, whose plain signals stand between z and the measurements.
         """
-        G, blocks = with_unmodelled(Plant(self.G, *self.G.shape), self.unmodelled, self.dt)
+        m, p = self.G.shape
+        G = Plant(self.G, m, p)
+        if self.truth is not None:  # The loop is built around a gap, whose two ends are further signals.
+            G = Plant(System.static(np.roll(np.eye(m + p), p, axis=0), self.G.discrete), m, p)
+        to_gap, from_gap = G.loop_shape
+        G, blocks = with_unmodelled(G, self.unmodelled, self.dt)
+        z = numbered("to_delta", G.nz - to_gap) + z + numbered("to_G", to_gap)
+        w = numbered("from_delta", G.nw - from_gap) + w + numbered("from_G", from_gap)
         system = connect(G)
-        z, w = numbered("to_delta", G.nz) + z, numbered("from_delta", G.nw) + w
+        rows = np.r_[to_gap : len(z), :to_gap, len(z) : system.shape[0]]
+        system = system[rows, np.r_[from_gap : len(w), :from_gap, len(w) : system.shape[1]]]
         names = Names(w, self.controls, z, self.measurements)
-        signals = NamedPlant.of(system[np.r_[: len(z), -G.nmeas : 0], :], names, self.dt, model)
+        signals = NamedPlant.of(system[np.r_[: len(z), -m:0], :], names, self.dt, model)
         if model is not None:
-            signals = signals.with_tracking_outputs(system.C[len(z) : -G.nmeas], system.D[len(z) : -G.nmeas])
-        return signals.with_delta(blocks)
+            signals = signals.with_tracking_outputs(system.C[len(z) : -m], system.D[len(z) : -m])
+        signals = signals.with_delta(blocks)
+        return signals if self.truth is None else signals.around_true(self.truth)
 
 
-def closed_loop(G: SystemLike, uncertainty: UnmodelledLike) -> NamedPlant:
+def closed_loop(G: PlantLike, uncertainty: UnmodelledLike) -> NamedPlant:
     """From (a, b) to (y, u) in ``y = a - G u``, ``u = b + K y``."""
     process = _Process.read(G, uncertainty)
     m, p = process.G.shape
@@ -105,7 +140,7 @@ def closed_loop(G: SystemLike, uncertainty: UnmodelledLike) -> NamedPlant:
 
 
 def disturbance_attenuation(
-    G: SystemLike, control_weight: WeightLike, noise: WeightLike, uncertainty: UnmodelledLike
+    G: PlantLike, control_weight: WeightLike, noise: WeightLike, uncertainty: UnmodelledLike
 ) -> NamedPlant:
     """From (d, n) to (y, control_weight u) in ``y = G (u + d)``, ``u = K (noise n - y)``."""
     process = _Process.read(G, uncertainty, control_weight=control_weight, noise=noise)
@@ -127,7 +162,7 @@ def disturbance_attenuation(
     return process.built(connect, inputs, distinct(process.measurements + efforts))
 
 
-def mixed_sensitivity(G: SystemLike, given: Mapping[int, WeightLike | None], uncertainty: UnmodelledLike) -> NamedPlant:
+def mixed_sensitivity(G: PlantLike, given: Mapping[int, WeightLike | None], uncertainty: UnmodelledLike) -> NamedPlant:
     """From r to ``[w1 S; w2 K S; w3 T]``, for the weights by their numbers. It also has the outputs y, u and e."""
     process = _Process.read(G, uncertainty, **{f"w{k}": weight for k, weight in given.items()})
     m, p = process.G.shape

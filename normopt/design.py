@@ -21,7 +21,8 @@ from normopt.convert import FilePath, positive_number, read_speed, to_control, w
 from normopt.errors import InvalidProblemError, guarded, listed
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF
-from normopt.problem import Problem, with_default_signals, with_signals
+from normopt.plants.measured import MeasuredG
+from normopt.problem import Problem, true_G, with_default_signals, with_signals
 from normopt.signals import distinct
 from normopt.specs.constraints.rule import Margin
 from normopt.specs.norms import Objective, ObjectiveLike, read_objective, with_named_signals
@@ -70,8 +71,9 @@ class Design:
     Attributes
     ----------
     controller, closed_loop : StateSpace
+        Under dead time, the closed loop is that of a rational model. For measured data it is an ``frd``.
     norm : float
-        The objective, measured on `closed_loop`.
+        The objective, measured on the true plant.
     lower_bound : float
         No stabilizing controller with this pattern, of any order, does better.
     gap : float
@@ -153,7 +155,13 @@ class Design:
     def message(self) -> str:
         relation = "within" if self.gap <= self.tol else "above"
         gap = f"The gap of {self.gap:.2g} is {relation} the tolerance of {self.tol:g}."
-        remarks = [self.remarks, *self._on_uncertainty(), *self._remarks_on_constraints(), *self._joined()]
+        remarks = [
+            self.remarks,
+            *self._on_truth(),
+            *self._on_uncertainty(),
+            *self._remarks_on_constraints(),
+            *self._joined(),
+        ]
         remarks.append(margin_warning(self.measured))
         return " ".join(filter(None, [gap, *remarks]))
 
@@ -180,6 +188,10 @@ class Design:
         """Cases among which each of these figures has its worst value."""
         cases = self.measured.check.cases
         return cases if self.box is None else stable_worst_cases(self.box, self.measured.K, figures, cases)
+
+    def _on_truth(self) -> Iterator[str]:
+        plants = (true_G(case.problem) for case in self.measured.check.cases)
+        yield from dict.fromkeys(G.remark for G in plants if G is not None)
 
     def _on_uncertainty(self) -> Iterator[str]:
         if self.ranges:
@@ -237,8 +249,11 @@ class Design:
         return to_control(self.measured.controller, self.problem.dt, self.problem.names.y, self.problem.names.u)
 
     @cached_property
-    def closed_loop(self) -> ct.StateSpace:
+    def closed_loop(self) -> ct.StateSpace | ct.FrequencyResponseData:
         names = with_default_signals(self.problem).names
+        if isinstance(G := true_G(self.problem), MeasuredG):
+            values = self.measured.loops[self.measured.worst].response(G.lines)
+            return G.as_frd(values[:, : len(names.z), : len(names.w)], self.problem.dt, names.w, names.z)
         return to_control(self.measured.loop[: len(names.z), : len(names.w)], self.problem.dt, names.w, names.z)
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,12 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from normopt import builders
+from normopt.builders import PlantLike
 from normopt.convert import PatternLike, SystemLike, Timebase, WeightLike, to_control
 from normopt.errors import InfeasibleError, InvalidProblemError, NotStabilizableError, listed
 from normopt.lti.arrays import Array, frozen
 from normopt.lti.internal_model.model import NO_ERRORS, InternalModel
 from normopt.lti.plant import Plant
 from normopt.lti.system import System
+from normopt.plants.measured import MeasuredG
+from normopt.plants.response import TrueG
+from normopt.plants.true_plant import TruePlant
 from normopt.plants.unmodelled import Blocks, UnmodelledLike
 from normopt.signals import NamedPlant, Names, distinct
 from normopt.sparsity.delays import read_delays
@@ -76,7 +80,7 @@ class Problem:
     ----------
     P, G : StateSpace
         The generalized plant without its hidden modes, and ``-P22``, around which K is negative feedback. Both
-        are for Delta = 0.
+        are for Delta = 0. Under dead time they are a rational model, and for measured data they are an ``frd``.
     uncertainty : tuple of (int, int)
         The rows and the columns of each block of Delta.
     pattern : ndarray of bool
@@ -136,11 +140,12 @@ class Problem:
 
     def __repr__(self) -> str:
         late = f" with delays up to {self.lags.max()}" if self.lags.any() else ""
+        truth = "" if self.signals.truth is None else ", measured" if is_measured(self) else ", with dead time"
         delta = f", Delta in {len(self.uncertainty)} blocks" if self.uncertainty else ""
         return (
             f"<Problem: {self.plant.system.order} states, {self.ncon} controls, {self.nmeas} measurements, "
             f"{self.pattern.sum()} of {self.pattern.size} links{late}, "
-            f"closed loop {self.signals.outputs.defaults}x{self.signals.inputs.defaults}{delta}, dt={self.dt}>"
+            f"closed loop {self.signals.outputs.defaults}x{self.signals.inputs.defaults}{delta}{truth}, dt={self.dt}>"
         )
 
     @property
@@ -161,14 +166,18 @@ class Problem:
         return np.minimum(np.where(self.pattern, self.delays, 0), 2**40).astype(int)
 
     @property
-    def P(self) -> ct.StateSpace:
+    def P(self) -> ct.StateSpace | ct.FrequencyResponseData:
         default = with_default_signals(self)
         names = default.names
-        system = self.model.on_errors(default.plant).system
-        return to_control(system, self.dt, distinct(names.w + names.u), distinct(names.z + names.y))
+        inputs, outputs = distinct(names.w + names.u), distinct(names.z + names.y)
+        if isinstance(G := true_G(self), MeasuredG):
+            return G.as_frd(_true_plant(default, self.model.on_errors).samples, self.dt, inputs, outputs)
+        return to_control(self.model.on_errors(default.plant).system, self.dt, inputs, outputs)
 
     @property
-    def G(self) -> ct.StateSpace:
+    def G(self) -> ct.StateSpace | ct.FrequencyResponseData:
+        if isinstance(G := true_G(self), MeasuredG):
+            return G.as_frd(G.values, self.dt, self.names.u, self.names.y)
         return to_control(self.model.bare(self.plant), self.dt, self.names.u, self.names.y)
 
     @property
@@ -185,7 +194,7 @@ class Problem:
 
     @staticmethod
     def closed_loop(
-        G: SystemLike,
+        G: PlantLike,
         pattern: PatternLike = None,
         *,
         delays: ArrayLike | None = None,
@@ -199,7 +208,7 @@ class Problem:
 
     @staticmethod
     def disturbance_attenuation(
-        G: SystemLike,
+        G: PlantLike,
         pattern: PatternLike = None,
         *,
         control_weight: WeightLike = 1,
@@ -215,7 +224,7 @@ class Problem:
 
     @staticmethod
     def mixed_sensitivity(
-        G: SystemLike,
+        G: PlantLike,
         pattern: PatternLike = None,
         *,
         w1: WeightLike | None = None,
@@ -255,6 +264,62 @@ def widened(problem: Problem) -> Wide:
     """The problem as the filters of a controller see it."""
     sources = problem.model.sources
     return Wide(problem.model.widened(problem.plant), problem.pattern[:, sources], problem.lags[:, sources])
+
+
+def true_G(problem: Problem) -> TrueG | None:
+    """None for a rational plant."""
+    return None if problem.signals.truth is None else problem.signals.truth.G
+
+
+def is_measured(problem: Problem) -> bool:
+    return isinstance(true_G(problem), MeasuredG)
+
+
+def frame_of(problem: Problem) -> Problem:
+    """For a problem with a true G: the rational one in which G is left out, and its two ends are further signals."""
+    assert problem.signals.truth is not None
+    state = problem.__getstate__()
+    frame = problem.signals.truth.frame
+    return _problem(state._replace(signals=frame, nz=state.nz + problem.ncon, nw=state.nw + problem.nmeas))
+
+
+def with_G(frame: Problem, G: TrueG | System) -> Problem:
+    """The inverse of `frame_of`."""
+    state = frame.__getstate__()
+    signals = frame.signals.around(G) if isinstance(G, System) else frame.signals.around_true(G)
+    return _problem(state._replace(signals=signals, nz=state.nz - frame.ncon, nw=state.nw - frame.nmeas))
+
+
+def on_model(problem: Problem) -> Problem:
+    """With the rational model in the place of any true G."""
+    return _problem(problem.__getstate__()._replace(signals=replace(problem.signals, truth=None)))
+
+
+def true_plant(problem: Problem, is_wide: bool = False) -> TruePlant | None:
+    """With the signals that are in use. None for a rational plant."""
+    if problem.signals.truth is None:
+        return None
+    return _true_plant(problem, problem.model.widened if is_wide else lambda plant: plant)
+
+
+def _true_plant(problem: Problem, measuring: Callable[[Plant], Plant]) -> TruePlant:
+    assert problem.signals.truth is not None
+    frame, G = problem.signals.truth
+    plant = measuring(frame_of(problem).plant)
+    system = frame.ports_first(plant.system, (problem.nmeas, problem.ncon))
+    return TruePlant(Plant(system, plant.nmeas, plant.ncon), G)
+
+
+def require_poles(problem: Problem, what: str) -> None:
+    if problem.signals.truth is not None:
+        cause = "Measured data give no poles" if is_measured(problem) else "Under dead time they are infinitely many"
+        raise InvalidProblemError(
+            f"{what} speaks of the poles of a rational loop. {cause}. Ask for a DiskMargin, or bound a peak gain."
+        )
+
+
+def with_internal_model(problem: Problem, model: InternalModel) -> Problem:
+    return _problem(problem.__getstate__()._replace(signals=problem.signals.with_model(model)))
 
 
 def lifted_controller(problem: Problem, K: System) -> System:
@@ -304,6 +369,14 @@ def require_certain(problem: object, who: str) -> Problem:
             "the uncertainty out."
         )
     return require_problem(problem)
+
+
+def require_rational(problem: object, who: str) -> Problem:
+    problem = require_certain(problem, who)
+    if problem.signals.truth is not None:
+        kind = "measured data" if is_measured(problem) else "dead time"
+        raise InvalidProblemError(f"{who} takes a rational plant, and this problem has {kind}. Call tune.")
+    return problem
 
 
 def in_timebase(problem: Problem, dt: Timebase) -> Problem:

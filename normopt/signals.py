@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from normopt.lti.arrays import Array
 from normopt.lti.internal_model.model import InternalModel
 from normopt.lti.plant import Plant
 from normopt.lti.system import System
+from normopt.plants.response import TrueG
+from normopt.plants.true_plant import around_first
 from normopt.plants.unmodelled import Blocks, channel_counts
 
 
@@ -58,6 +61,11 @@ class Ports:
         names, aliases = (tuple(labels[k] for k in order) for labels in (self.names, self.aliases))
         return Ports(distinct(names), aliases, (self.defaults - count, *self.ends)), order
 
+    def without_last_defaults(self, count: int) -> Ports:
+        kept = np.r_[: self.defaults - count, self.defaults : len(self.names)]
+        names, aliases = (tuple(labels[k] for k in kept) for labels in (self.names, self.aliases))
+        return Ports(names, aliases, tuple(end - count for end in self.ends))
+
     def called(self, name: object) -> list[int]:
         """The signals with this name, from the first group that has any. "u" stands for all of u[0], u[1]..."""
         for start, end in zip((0, *self.ends), self.ends, strict=False):
@@ -72,6 +80,13 @@ class Ports:
         return min(end for end in self.ends if end >= count)
 
 
+class Truth(NamedTuple):
+    """A true G, and the plant without it. The frame's last default outputs drive G, and G its last such inputs."""
+
+    frame: NamedPlant
+    G: TrueG
+
+
 @dataclass(frozen=True, eq=False)
 class NamedPlant:
     """A plant with all of its inputs and outputs. Its measurements pass through `model`."""
@@ -84,6 +99,7 @@ class NamedPlant:
     dt: Timebase
     model: InternalModel
     blocks: Blocks = ()  # those of Delta
+    truth: Truth | None = None  # with it, `plant` is only a model
 
     @staticmethod
     def of(system: System, names: Names, dt: Timebase, model: InternalModel | None = None) -> NamedPlant:
@@ -122,6 +138,24 @@ class NamedPlant:
         plant = self.plant
         system = plant.system[np.r_[rows, -plant.nmeas : 0], np.r_[columns, -plant.ncon : 0]]
         return replace(self, plant=replace(plant, system=system), inputs=inputs, outputs=outputs, blocks=blocks)
+
+    def ports_first(self, system: System, shape: tuple[int, int]) -> System:
+        """For a frame around a G of this shape: a system with the frame's first signals, with those of G in front."""
+        m, p = shape
+        nz, nw = self.outputs.defaults, self.inputs.defaults
+        return system[
+            np.r_[nz - p : nz, : nz - p, nz : system.shape[0]], np.r_[nw - m : nw, : nw - m, nw : system.shape[1]]
+        ]
+
+    def around(self, G: System) -> NamedPlant:
+        """For a frame: the plant with this G in it."""
+        m, p = G.shape
+        plant = replace(self.plant, system=around_first(self.ports_first(self.plant.system, G.shape), G))
+        inputs, outputs = self.inputs.without_last_defaults(m), self.outputs.without_last_defaults(p)
+        return replace(self, plant=plant, inputs=inputs, outputs=outputs)
+
+    def around_true(self, G: TrueG) -> NamedPlant:
+        return replace(self.around(G.model), truth=Truth(self, G))
 
     @property
     def uncertain_channel(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
@@ -195,7 +229,14 @@ class NamedPlant:
 
     def with_dynamics(self, system: System, dt: Timebase, model: InternalModel) -> NamedPlant:
         """The same signals on another system, whose last states are those of `model`."""
-        return replace(self, plant=replace(self.plant, system=model.measured(system)), dt=dt, model=model)
+        plant = replace(self.plant, system=model.measured(system))
+        return replace(self, plant=plant, dt=dt, model=model, truth=None)
+
+    def with_model(self, model: InternalModel) -> NamedPlant:
+        """With another internal model of the same poles."""
+        if self.truth is not None:
+            return self.truth.frame.with_model(model).around_true(self.truth.G)
+        return self.with_dynamics(self.plant.system, self.dt, model)
 
 
 def numbered(base: str, count: int) -> tuple[str, ...]:

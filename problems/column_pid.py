@@ -17,8 +17,8 @@ problems = [
     for valves in itertools.product((0.8, 1.2), repeat=2)
 ]
 
-pi = normopt.tune(problems, "hinf", PID("PI"), starts=6).tighten()
-pid = normopt.tune(problems, "hinf", PID(), initial=pi, starts=6).tighten()
+pi = normopt.tune(problems, "hinf", PID("PI"), starts=6)
+pid = normopt.tune(problems, "hinf", PID(), initial=pi, starts=6)
 designs = {
     "PI": pi,
     "PID": pid,

@@ -4,6 +4,8 @@ import control as ct
 import numpy as np
 import scipy.linalg as la
 
+import normopt
+
 
 def five_by_five(discrete, links=6):
     """The example of Rotkowitz and Lall: entry (i, j) is g_j for i >= j, and g_2 and g_5 are unstable.
@@ -126,17 +128,20 @@ def neighbours(rng, discrete, stations, coupling):
     return ct.ss(A if discrete else A - 0.3 * np.eye(len(A)), B, C, 0, discrete or 0), np.eye(stations, dtype=bool)
 
 
-def wood_berry(valves=(1, 1), pade=1):
-    """The distillation column of Wood and Berry (1973), in minutes, with its dead times as Pade approximants."""
-    figures = [[(12.8, 16.7, 1), (-18.9, 21, 3)], [(6.6, 10.9, 7), (-19.4, 14.4, 3)]]  # gain, lag and dead time
-    entries = [
-        [
-            ct.tf(valve * gain, [lag, 1]) * ct.tf(*ct.pade(delay, pade))
-            for valve, (gain, lag, delay) in zip(valves, row, strict=True)
-        ]
-        for row in figures
-    ]
-    return ct.combine_tf(entries, inputs=["reflux", "steam"], outputs=["top", "bottom"])
+def wood_berry(valves=(1, 1)):
+    """The distillation column of Wood and Berry (1973), in minutes."""
+    gains, lags = np.array([[12.8, -18.9], [6.6, -19.4]]) * valves, [[16.7, 21], [10.9, 14.4]]
+    entries = [[ct.tf(gains[i, j], [lags[i][j], 1]) for j in range(2)] for i in range(2)]
+    G = ct.combine_tf(entries, inputs=["reflux", "steam"], outputs=["top", "bottom"])
+    return normopt.DeadTime(G, [[1, 3], [7, 3]])
+
+
+def pade_model(plant, order):
+    """A rational stand-in for a plant with dead time, to compare with."""
+    G, times = plant.G, plant.dead_times
+    return ct.combine_tf(
+        [[G[i, j] * ct.tf(*ct.pade(time, order)) for j, time in enumerate(row)] for i, row in enumerate(times)]
+    )
 
 
 def skogestad_column():

@@ -20,7 +20,7 @@ def column():
     """Two PI loops, with a limit on the valves at all times. In minutes."""
     problem = Problem.mixed_sensitivity(wood_berry(), np.eye(2), w1=(s / 2 + 0.05) / s, w2=0.5)
     limit = StepEnvelope.peak([0, 150], 0.5, "u")
-    return normopt.tune(problem, "hinf", PID("PI"), constraints=[limit], starts=4).tighten()
+    return normopt.tune(problem, "hinf", PID("PI"), constraints=[limit], starts=4)
 
 
 def tanks():

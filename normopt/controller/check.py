@@ -17,11 +17,13 @@ from normopt.lti.models.taps import latency
 from normopt.lti.plant import Plant, loop_inverse
 from normopt.lti.system import System
 from normopt.paper.network import Network
-from normopt.problem import Problem, Wide, widened, with_signals
+from normopt.plants.true_plant import TruePlant
+from normopt.problem import Problem, Wide, true_plant, widened, with_signals
 from normopt.specs.constraints.poles import Decay, MaxSpeed, PoleBound
 from normopt.specs.cross_check import SMALL_LOOP
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.specification import Specification
+from normopt.specs.true_loops import TrueLoop
 from normopt.uncertain import described
 
 # A feedthrough counts as cancelled when it is this small beside the terms that make it up.
@@ -44,6 +46,11 @@ class Case:
     def plant(self) -> Plant:
         """The plant on the signals that a controller's filters read. `pattern` and `lags` are on those too."""
         return self._wide.plant
+
+    @cached_property
+    def truth(self) -> TruePlant | None:
+        """On the same signals. With it, `plant` is only a model."""
+        return true_plant(self.problem, is_wide=True)
 
     @property
     def pattern(self) -> Array:
@@ -87,11 +94,15 @@ class Case:
         """Its cross-check is the response of the plant and of the controller, each computed on its own."""
         plant = self.plant
         system = closed(plant, K)
+        if self.truth is not None:
+            model = self.problem.model
+            left = len(model.poles_of(model.left_under(K)))
+            return TrueLoop.of(self.truth, K, system, system.order <= plant.system.order + K.order - left)
         return ClosedLoop(system, K, partial(_separately, plant, K, system))
 
     def value(self, loop: ClosedLoop, limit: float = np.inf) -> float:
         value = self.goal.measure(loop, limit)
-        if np.isinf(value) and loop.cross_check is not None and self.goal.plain_norm == "h2":
+        if np.isinf(value) and loop.cross_check is not None and self.goal.plain_norm == "h2" and not self.truth:
             return cancelled_h2_norm(self.plant, loop.system, loop.cross_check)
         return value
 
@@ -133,6 +144,10 @@ class Check:
     @property
     def lags(self) -> Array:
         return self.cases[0].lags
+
+    @property
+    def is_rational(self) -> bool:
+        return all(case.problem.signals.truth is None for case in self.cases)
 
     @property
     def has_several_plants(self) -> bool:
@@ -267,7 +282,9 @@ class CheckedController:
     def vanishes(self) -> bool:
         """Whether the value is a norm that is zero to rounding. No controller does better then."""
         return all(
-            case.goal.plain_norm and is_zero_to_rounding(case.plant, loop.system, case.goal.plain_norm, value)
+            case.goal.plain_norm
+            and not case.truth
+            and is_zero_to_rounding(case.plant, loop.system, case.goal.plain_norm, value)
             for case, loop, value in self.on_each_plant()
         )
 

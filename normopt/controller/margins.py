@@ -11,21 +11,29 @@ from functools import cached_property
 import numpy as np
 
 from normopt.controller.check import Case, CheckedController
-from normopt.lti.analysis.crossovers import classical_margins
+from normopt.lti.analysis.crossovers import ClassicalMargins, classical_margins, sampled_margins
 from normopt.lti.analysis.mu import mu_bounds, mu_peak
 from normopt.lti.analysis.norms import Peak, telling_frequencies
-from normopt.lti.arrays import Array, two_by_two
+from normopt.lti.analysis.scalings import Structure
+from normopt.lti.arrays import Array, selectors, two_by_two
 from normopt.lti.graphs import components
 from normopt.lti.plant import Plant
 from normopt.lti.system import System
-from normopt.specs.channel import in_radians
+from normopt.plants.response import TrueG
+from normopt.plants.true_plant import TruePlant, around_first
+from normopt.problem import true_G
+from normopt.signals import Names
+from normopt.specs.channel import Channel, in_radians
 from normopt.specs.constraints.disk import disk_gain_db, disk_phase_deg
+from normopt.specs.true_loops import TrueLoop
 
 # A design's message speaks of a disk margin that holds less phase than this.
 _SMALL_PHASE = 15.0
 # It does not look at a loop with more controls or measurements, or with more states, than these.
 _MOST_SIGNALS = 8
 _MOST_STATES = 100
+# A peak that is found on samples is raised by this share, which is more than its error.
+_SAMPLED_PEAK = 1e-6
 
 
 @dataclass(frozen=True)
@@ -105,10 +113,21 @@ class Sensitivity:
     system: System
     names: tuple[str, ...]
 
-    def centred(self, loops: Sequence[int] | Array) -> System:
-        """``S - I/2`` for these loops, without the states that do not take part in them."""
+    @property
+    def frequencies(self) -> Array:
+        """Those at which a margin is likeliest to be small."""
+        return telling_frequencies(self.system.poles, self.system.discrete)
+
+    def response(self, frequencies: Array) -> Array:
+        return self.system.response(frequencies)
+
+    def mu_peak(self, loops: Sequence[int] | Array) -> Peak:
+        """Of ``S - I/2`` for these loops."""
         S = self.system[list(loops), list(loops)].pruned()
-        return System(S.A, S.B, S.C, S.D - np.eye(len(loops)) / 2, S.discrete)
+        return mu_peak(System(S.A, S.B, S.C, S.D - np.eye(len(loops)) / 2, S.discrete))
+
+    def classical(self, loop: int, period: float) -> ClassicalMargins:
+        return classical_margins(self.system[[loop], [loop]].pruned(), period)
 
     @cached_property
     def groups(self) -> list[Array]:
@@ -117,8 +136,42 @@ class Sensitivity:
 
     def sampled_mu(self, frequencies: Array) -> Array:
         """Of all loops at once."""
-        M = self.system.response(frequencies) - np.eye(len(self.names)) / 2
+        M = self.response(frequencies) - np.eye(len(self.names)) / 2
         return np.max([mu_bounds(M[:, group][:, :, group]) for group in self.groups], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class _TrueSensitivity(Sensitivity):
+    """Under dead time or on data. Its `system` is that of the model, and shows only which loops act on which."""
+
+    centred: TrueLoop  # S - I/2
+
+    @property
+    def frequencies(self) -> Array:
+        return self.centred.feedback.frequencies
+
+    def response(self, frequencies: Array) -> Array:
+        return self.centred.response(frequencies) + np.eye(len(self.names)) / 2
+
+    def mu_peak(self, loops: Sequence[int] | Array) -> Peak:
+        part = self.centred.channel(Channel(tuple(loops), tuple(loops)))
+        peak = part.peak() if len(loops) == 1 else part.mu_peak(Structure.of_scalars(len(loops)))
+        return peak._replace(gain=peak.gain * (1 + _SAMPLED_PEAK))
+
+    def classical(self, loop: int, period: float) -> ClassicalMargins:
+        chosen = slice(loop, loop + 1)
+        return sampled_margins(lambda at: self.response(at)[:, chosen, chosen], self.centred.frequencies, period)
+
+
+def _true_sensitivities(G: TrueG, K: System, names: Names) -> tuple[Sensitivity, Sensitivity]:
+    p, m = K.shape
+    from_G, at_input, at_output, u = selectors(m, p, m, p)
+    rows = [u + at_input, u + at_input / 2, at_output / 2 - from_G, at_output - from_G]
+    frame = System.static(np.vstack(rows), K.discrete)
+    model = Plant(around_first(frame, G.model), m, p).close(K)
+    loop = TrueLoop.of(TruePlant(Plant(frame, m, p), G), K, model)
+    inputs, outputs = (loop.channel(Channel(side, side)) for side in (tuple(range(p)), tuple(range(p, p + m))))
+    return _TrueSensitivity(inputs.system, names.u, inputs), _TrueSensitivity(outputs.system, names.y, outputs)
 
 
 def sensitivities(cases: Sequence[Case], K: System) -> Iterator[tuple[Sensitivity, Sensitivity]]:
@@ -126,6 +179,9 @@ def sensitivities(cases: Sequence[Case], K: System) -> Iterator[tuple[Sensitivit
     p, m = K.shape
     for case in cases:
         problem = case.problem
+        if (truth := true_G(problem)) is not None:
+            yield _true_sensitivities(truth, K, problem.names)
+            continue
         G = problem.model.bare(problem.plant).pruned()
         # One input adds to each control and one to each measurement. The outputs are those sums, and the last again.
         D = two_by_two(np.eye(p), np.zeros((p, m)), -G.D, np.eye(m))
@@ -159,10 +215,10 @@ def _of_one_side(
     loops = []
     peaks = []
     for k, name in enumerate(plants[0].names):
-        peaks.append(max(mu_peak(S.centred([k])) for S in plants))
-        classical = np.min([classical_margins(S.system[[k], [k]].pruned(), period) for S in plants], axis=0)
+        peaks.append(max(S.mu_peak([k]) for S in plants))
+        classical = np.min([S.classical(k, period) for S in plants], axis=0)
         loops.append(LoopMargins(name, *_disk(peaks[-1], period), *map(float, classical)))
-    peaks += [mu_peak(S.centred(group)) for S in plants for group in S.groups if len(group) > 1]
+    peaks += [S.mu_peak(group) for S in plants for group in S.groups if len(group) > 1]
     return tuple(loops), LoopMargins(title, *_disk(max(peaks), period))
 
 
@@ -180,8 +236,8 @@ def margin_warning(design: CheckedController) -> str:
     with suppress(np.linalg.LinAlgError):  # `stability_margins` reports that
         for sides in sensitivities(design.check.cases, K):
             for side, S in zip(("input", "output"), sides, strict=True):
-                frequencies = telling_frequencies(S.system.poles, K.discrete)
-                peaks = abs(np.einsum("fii->fi", S.system.response(frequencies)) - 0.5).max(axis=0)
+                frequencies = S.frequencies
+                peaks = abs(np.einsum("fii->fi", S.response(frequencies)) - 0.5).max(axis=0)
                 if peaks.max() > alone[0] * (1 + 1e-6):  # A single loop has the same margin at both ends.
                     alone = peaks.max(), f"the loop at the {side} {S.names[peaks.argmax()]}"
                 together = max(together, (S.sampled_mu(frequencies).max(), f"all {side}s at once"))

@@ -314,6 +314,8 @@ def _is_usable(design: CheckedController) -> bool:
     """Whether a user who closes each loop in double precision will find what the check found."""
     for case, loop, value in design.on_each_plant():
         plant = case.plant
+        if case.truth is not None:
+            continue  # No user can close that loop in state space.
         if not is_reproducible(plant, design.K, loop.system) or hides_feedthrough(plant, design.K, loop.system, value):
             return False
     return True

@@ -172,7 +172,7 @@ def _mat_io_loader(reason: str, otherwise: str) -> Callable[[str, list[str] | No
             from matio import load_from_mat
     except ImportError as error:
         raise InvalidProblemError(
-            f'{reason}, which needs the package mat-io. Run pip install "normopt[matlab]", or {otherwise}.'
+            f'{reason}, which needs the package mat-io. Run pip install ".[matlab]" in the clone, or {otherwise}.'
         ) from error
 
     def load(path: str, names: list[str] | None) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from normopt.files.nesting import read_json
 from normopt.files.schema import FailedCheck, design_from, design_tree, loop_size, migrated, saved_controllers
 from normopt.lti.arrays import Array, frozen
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 HEADER, _DATA, _VERSION = "normopt_header", "normopt_data", "format_version"
 
 

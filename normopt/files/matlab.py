@@ -10,9 +10,9 @@ import numpy as np
 from scipy.sparse import issparse
 
 BY_HAND = "in MATLAB run [A, B, C, D, Ts] = ssdata(P); save('plant.mat', 'A', 'B', 'C', 'D', 'Ts', '-v7')"
-READABLE = ("ss", "tf", "zpk")
+READABLE = ("ss", "tf", "zpk", "frd")
 _OTHER_MODELS = (
-    *("frd", "pid", "pidstd", "pid2", "pidstd2", "sparss", "mechss", "ltvss", "lpvss"),
+    *("pid", "pidstd", "pid2", "pidstd2", "sparss", "mechss", "ltvss", "lpvss"),
     *("genss", "genfrd", "uss", "ufrd", "tunableSS", "tunableTF", "tunablePID", "tunablePID2"),
     *("idss", "idtf", "idpoly", "idproc", "idgrey", "idfrd", "idarx"),
 )
@@ -127,6 +127,8 @@ def _struct(record: Any) -> Any:
     if "lti" in names and class_name(record["lti"]) == "lti":
         if "num" in names:
             kind = "tf"
+        elif "ResponseData" in names or "H" in names:
+            kind = "frd"
         elif "k" in names:
             kind = "zpk"
         else:

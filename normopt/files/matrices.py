@@ -21,6 +21,14 @@ from normopt.lti.system import System
 
 _SYNONYMS = (set(PERIODS), {"B", "B2"}, {"C", "C2"})
 _SECONDS = ("", "s", "sec", "second", "seconds")
+# Whether each kind of delay has an entry for each output, and for each input.
+_DELAY_SHAPES = {
+    "inputdelay": (False, True),
+    "td": (False, True),
+    "outputdelay": (True, False),
+    "iodelay": (True, True),
+    "iodelaymatrix": (True, True),
+}
 
 
 def keywords(given: dict[str, Any], known: tuple[str, ...], loader: str) -> dict[str, Any]:
@@ -53,7 +61,7 @@ class Reader:
         self.limit = limit
         self.loader = loader
         self.warnings: list[str] = []
-        self.refuse_dead_time()
+        self.delays = self.read_delays()
         replaced = set(given).union(*(names for names in _SYNONYMS if names & set(given)))
         in_file = named(scope.variables, [name for name in NAMES if name in known], self.source)
         self.values = {key: value for key, value in in_file.items() if key not in replaced} | given
@@ -62,19 +70,45 @@ class Reader:
         if isinstance(scope.members, Model) and (system := self.realized()) is not None:
             self.values = {letter: getattr(system, letter) for letter in "ABCD"} | self.values
 
-    def refuse_dead_time(self) -> None:
+    def read_delays(self) -> dict[str, Array]:
+        """The model's delays that are not zero, by their names in the file."""
         is_object = isinstance(self.scope.members, Model)
+        delays = {}
         for key, value in self.scope.members.items():
             if not (key.lower() in DEAD_TIMES or (is_object and ("delay" in key.lower() or key == "Td"))):
                 continue
             times = self.checked(value, key, infinite=True)
             # An object has a further input and output for each internal delay, even for one of length zero.
             if times.any() or (times.size and key == "InternalDelay" and is_object):
+                delays[key] = times
+        for key, times in delays.items():
+            if self.loader != "load_plant":
+                advice = "A generalized plant must be rational. Read G with load_plant, and pass it to a builder."
+            elif key.lower() not in _DELAY_SHAPES:
+                advice = "Only input, output and transport delays can be read. In MATLAB, save tf(P) if that works."
+            else:
+                continue
+            raise InvalidProblemError(f"{self.source} has dead time: its {key} is {listed(times.ravel())}. {advice}")
+        return delays
+
+    def dead_times(self, shape: tuple[int, int]) -> Array:
+        """The sum of the delays, for each entry of a model of this shape."""
+        total = np.zeros(shape)
+        for key, times in self.delays.items():
+            wanted = tuple(
+                count if is_used else 1 for count, is_used in zip(shape, _DELAY_SHAPES[key.lower()], strict=True)
+            )
+            fits = times.size == 1 or (times.shape == shape if wanted == shape else times.size == math.prod(wanted))
+            if (
+                not (fits or (1 in shape and times.size == math.prod(wanted)))
+                or not 0 <= times.min() <= times.max() < np.inf
+            ):
                 raise InvalidProblemError(
-                    f"{self.source} has dead time: its {key} is {listed(times.ravel())}. In MATLAB, turn that into "
-                    "states with absorbDelay(P) in discrete time, or with pade(P, order) in continuous time, and save "
-                    "the result."
+                    f"{key} of {self.source} is {listed(times.ravel())}. It needs the shape {wanted}, and finite times "
+                    "that are not negative."
                 )
+            total += times.reshape(wanted) if times.size > 1 else times.item()
+        return total
 
     def check_time_unit(self) -> None:
         for value in named(self.scope.members, ["TimeUnit"], self.source).values():

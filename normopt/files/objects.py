@@ -1,4 +1,4 @@
-"""The properties of an ss, tf or zpk object, in each of the layouts that MATLAB and Octave have used.
+"""The properties of an ss, tf, zpk or frd object, in each of the layouts that MATLAB and Octave have used.
 
 | Written by | Matrices, period and delays | Names |
 | --- | --- | --- |
@@ -18,7 +18,7 @@ from normopt.files import matlab
 from normopt.files.matlab import BY_HAND, ModelObject, Opaque
 
 _PARENTS = ("lti", "dynamicsys")
-_SHARED = ("InputName", "OutputName", "TimeUnit")
+_SHARED = ("InputName", "OutputName", "TimeUnit", "FrequencyUnit")
 # In the earliest layout, an array of models keeps these properties in cells, or stacks them along further axes.
 _IN_CELLS = ("a", "b", "c", "e")
 _STACKED = ("d", "num", "den", "z", "p", "k")

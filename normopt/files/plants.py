@@ -6,21 +6,27 @@ import warnings
 from typing import Any
 
 import control as ct
+import numpy as np
 
 from normopt.budget import MEMORY_LIMIT
-from normopt.convert import FilePath, positive_number
+from normopt.convert import FilePath, positive_number, read_system, to_control
 from normopt.errors import InvalidProblemError
 from normopt.files import containers, designs, scopes
 from normopt.files.choice import Choice, choose
 from normopt.files.descriptor import explicit
 from normopt.files.matrices import Reader, keywords
+from normopt.files.responses import is_frd, read_frd
+from normopt.lti.models.realization import minimal
+from normopt.lti.models.taps import delay_lines
+from normopt.lti.system import placed
+from normopt.plants.dead_time import DeadTime
 
 _KEYWORDS = ("A", "B", "C", "D", "E", *scopes.PERIODS)
 
 
 def load_plant(
     path: FilePath, *, name: str | None = None, memory_limit: float = MEMORY_LIMIT, **given: Any
-) -> ct.StateSpace:
+) -> ct.StateSpace | DeadTime | ct.FrequencyResponseData:
     """Read a model, with the names of its signals, from a ``.mat`` or ``.npz`` file. ::
 
         E x' = A x + B u
@@ -28,6 +34,9 @@ def load_plant(
 
     The file holds these matrices, in any letter case, or an ss, tf or zpk object. A missing D is zero, and a missing
     E the identity. Without Ts, dt or tsam, the time is continuous.
+
+    A continuous model with input, output or transport delays gives a `DeadTime`. In discrete time the delays become
+    states. An frd object gives a ``control.frd``, in radians per unit of the file's time.
 
     Parameters
     ----------
@@ -44,7 +53,7 @@ def load_plant(
     Raises
     ------
     InvalidProblemError
-        If the file cannot be read, E is singular, or the model has dead time.
+        If the file cannot be read, E is singular, or the model has internal delays.
     """
     path = containers.as_path(path)
     limit = positive_number(memory_limit, "memory_limit")
@@ -59,6 +68,13 @@ def load_plant(
     chosen = choose(variables, path.name, given, for_problem=False) if name is None else Choice(name, [])
     scope = scopes.open_model(variables, chosen.path, path, limit)
     reader = Reader(scope, given, (*_KEYWORDS, "D22"), limit, "load_plant")
+    plant = read_frd(reader) if is_frd(scope.members) else _with_delays(reader, _state_space(reader))
+    for message in chosen.warnings + reader.warnings:
+        warnings.warn(message, stacklevel=2)
+    return plant
+
+
+def _state_space(reader: Reader) -> ct.StateSpace:
     A = reader.state_matrix()
     n = len(A)
     advice = ", or use load_problem if this is a generalized plant"
@@ -68,6 +84,25 @@ def load_plant(
     D = reader.block("D" if "D" in reader.values else "D22", len(C), B.shape[1])
     A, B = explicit(reader, A, B, {"B"})
     labels = reader.labels(inputs=B.shape[1], outputs=len(C), states=n)
-    for message in chosen.warnings + reader.warnings:
-        warnings.warn(message, stacklevel=2)
     return ct.StateSpace(A, B, C, D, reader.dt, remove_useless_states=False, **labels)
+
+
+def _with_delays(reader: Reader, G: ct.StateSpace) -> ct.StateSpace | DeadTime:
+    """In discrete time, MATLAB counts delays in periods."""
+    if not reader.delays:
+        return G
+    times = reader.dead_times(G.shape)
+    if not G.dt:
+        return DeadTime(G, times)
+    if (times % 1).any():
+        raise InvalidProblemError(f"{reader.source} is sampled, so its delays must be whole numbers of periods.")
+    pairs = [(j, lag) for j, column in enumerate(times.T) for lag in np.unique(column)]
+    reader.require_room(int(min(times.max(axis=0).sum(), 1e9)) + len(pairs) * G.nstates)
+    system = read_system(G, "G", G.dt)
+    parts = []
+    for k, (j, lag) in enumerate(pairs):
+        rows = np.flatnonzero(times[:, j] == lag)
+        parts.append((system[rows, [j]].pruned(), rows, np.array([k])))
+    sources, lags = np.array(pairs, dtype=int).T
+    late = placed(parts, (G.noutputs, len(pairs)), True) @ delay_lines(sources, lags, G.ninputs)
+    return to_control(minimal(late, strict=True), G.dt, G.input_labels, G.output_labels)

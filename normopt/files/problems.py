@@ -17,6 +17,7 @@ from normopt.files.choice import Choice, choose
 from normopt.files.descriptor import explicit
 from normopt.files.matrices import Reader, keywords
 from normopt.files.objects import Model
+from normopt.files.responses import is_frd
 from normopt.lti.arrays import Array, two_by_two
 from normopt.problem import Problem
 
@@ -79,6 +80,11 @@ def load_problem(
         )
     chosen = choose(variables, path.name, given, for_problem=True) if name is None else Choice(name, [])
     scope = scopes.open_model(variables, chosen.path, path, limit)
+    if is_frd(scope.members):
+        raise InvalidProblemError(
+            f"{scope.source} is an frd, and a generalized plant must be rational. Read it with load_plant, and pass it "
+            "to a builder such as Problem.mixed_sensitivity."
+        )
     reader = Reader(scope, given, _KEYWORDS, limit, "load_problem")
     P, nmeas, ncon = _generalized_plant(reader)
     for message in chosen.warnings + reader.warnings:

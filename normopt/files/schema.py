@@ -22,8 +22,11 @@ from normopt.lti.internal_model.model import InternalModel
 from normopt.lti.system import System
 from normopt.paper.factorization import DCF
 from normopt.paper.network import Network
+from normopt.plants.dead_time import DelayedG
+from normopt.plants.measured import MeasuredG
+from normopt.plants.response import TrueG
 from normopt.plants.unmodelled import read_blocks
-from normopt.problem import Problem, assembled, with_signals
+from normopt.problem import Problem, assembled, frame_of, true_G, with_G, with_signals
 from normopt.signals import NamedPlant, Names
 from normopt.specs.channel import Channel, Probe
 from normopt.specs.constraints.damping import DampingBound
@@ -117,7 +120,12 @@ def loop_size(tree: Tree) -> tuple[int, int]:
 
 
 def _problem_order(tree: Tree) -> int:
-    return len(tree["P"]["A"]) + (len(tree["model"]["A"]) if "model" in tree else 0)
+    G = tree.get("G", {})
+    # The model of a true G may have a copy of its states, and a few more, for each entry.
+    of_G = (
+        (len(G["A"]) + 3) * int((G["dead_times"] > 0).sum()) if "A" in G else len(G.get("poles", ())) * len(tree["u"])
+    )
+    return len(tree["P"]["A"]) + of_G + (len(tree["model"]["A"]) if "model" in tree else 0)
 
 
 def _weight_order(goal: Tree) -> int:
@@ -231,6 +239,8 @@ def _system(tree: Tree, dt: Timebase) -> System:
 
 def problem_tree(problem: Problem) -> Tree:
     """A checkpoint knows a problem by this tree, so what a problem does not have gets no key."""
+    if (G := true_G(problem)) is not None:
+        return problem_tree(frame_of(problem)) | {"G": _true_tree(G)}
     problem = with_signals(problem, *problem.signals.uncertain_channel)
     names, model = problem.names, problem.model
     rows, columns = _delta_first(problem.signals, problem.plant.system.shape)
@@ -257,6 +267,8 @@ def _delta_first(signals: NamedPlant, shape: tuple[int, int]) -> tuple[list[int]
 
 def whole_problem_tree(problem: Problem) -> Tree:
     """With the plain outputs of a tracking loop, and with how many signals are in use if those say too little."""
+    if (G := true_G(problem)) is not None:
+        return whole_problem_tree(frame_of(problem)) | {"G": _true_tree(G)}
     tree = problem_tree(problem)
     signals = problem.signals
     plain = signals.plant.system[
@@ -284,7 +296,32 @@ def _problem(tree: Tree) -> Problem:
         nz = signals.plant.nz if plain["shown"] else nz
     signals = signals.with_delta(read_blocks(tree.get("blocks"), (len(z), len(w))))
     nz, nw = tree.get("loop_shape", (nz, nw))
-    return with_signals(assembled(signals, tree["pattern"], tree.get("delays")), [nz - 1], [nw - 1])
+    problem = with_signals(assembled(signals, tree["pattern"], tree.get("delays")), [nz - 1], [nw - 1])
+    return with_G(problem, _true_G(tree["G"], problem)) if "G" in tree else problem
+
+
+def _true_tree(G: TrueG) -> Tree:
+    """Its model is made again on loading."""
+    if isinstance(G, DelayedG):
+        return _system_tree(G.rational) | {"dead_times": G.times}
+    assert isinstance(G, MeasuredG)
+    return {"lines": G.lines, "real": G.values.real, "imaginary": G.values.imag, "poles": _pairs(G.declared)}
+
+
+def _true_G(tree: Tree, frame: Problem) -> TrueG:
+    shape = frame.nmeas, frame.ncon
+    if "dead_times" in tree:
+        rational, times = _system(tree, 0), tree["dead_times"]
+        if not times.shape == rational.shape == shape or not 0 <= times.min() <= times.max() < np.inf or frame.dt:
+            raise ValueError("its dead times are malformed")
+        return DelayedG(rational, times)
+    lines, values = tree["lines"], tree["real"] + 1j * tree["imaginary"]
+    is_finite = np.isfinite(lines).all() and np.isfinite(values).all() and np.isfinite(tree["poles"]).all()
+    if values.shape != (len(lines), *shape) or not (is_finite and (np.diff(lines, prepend=0) > 0).all()):
+        raise ValueError("its measured data are malformed")
+    measured = MeasuredG(lines, values, tree["poles"] @ [1, 1j], float(frame.dt or 0))
+    measured.require_known_start()
+    return measured
 
 
 def _pairs(poles: Any) -> Any:

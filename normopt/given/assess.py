@@ -18,6 +18,7 @@ from normopt.problem import Problem, lifted_controller
 from normopt.sparsity.delays import early_links
 from normopt.sparsity.patterns import forbidden_links
 from normopt.specs.norms import Constraint, ObjectiveLike
+from normopt.specs.true_loops import TrueLoop
 from normopt.synthesis.run import read_budget
 from normopt.tuning.arguments import ProblemsLike, read_controller, read_request
 from normopt.tuning.box import on_cases, searched
@@ -104,7 +105,9 @@ def _require_stabilizing(check: Check, K: System) -> None:
             raise InvalidProblemError(
                 f"The loop with {plant} is not well posed: I + K G is singular at infinity."
             ) from None
-        if len(poles := unstable_poles(loop)):
+        if isinstance(true_loop := case.loop(K), TrueLoop):
+            _require_true_stability(true_loop, plant)
+        elif len(poles := unstable_poles(loop)):
             message = (
                 f"The controller does not stabilize {plant}: the loop has poles at {listed(poles)}. Check its sign: it "
                 "is in negative feedback around problem.G."
@@ -112,6 +115,20 @@ def _require_stabilizing(check: Check, K: System) -> None:
             if case.problem.model.order:
                 message += " It must also contain the poles that w1 has on the boundary, unless the plant does."
             raise InvalidProblemError(message)
+
+
+def _require_true_stability(loop: TrueLoop, plant: str) -> None:
+    if loop.verdict.unstable is None:
+        raise InvalidProblemError(f"The controller is not known to stabilize {plant}. {loop.verdict.reason}")
+    if loop.verdict.unstable:
+        raise InvalidProblemError(
+            f"The controller does not stabilize {plant}. {loop.verdict.reason} Check its gain, and its sign: it is in "
+            "negative feedback around G."
+        )
+    if not loop.has_cancelled:
+        raise InvalidProblemError(
+            "The controller must contain the poles that w1 has on the boundary, unless the plant does."
+        )
 
 
 def _unmeasurable(check: Check, K: System) -> NormoptError:

@@ -21,7 +21,8 @@ from normopt.lti.internal_model.sampling import sampled_station
 from normopt.lti.models.sampling import METHODS
 from normopt.lti.plant import fed_back
 from normopt.lti.system import System
-from normopt.problem import Problem, widened
+from normopt.plants.measured import NO_TIME_IN_DATA
+from normopt.problem import Problem, is_measured, widened
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.specification import Specification
 from normopt.tuning.box import searched
@@ -48,6 +49,8 @@ class _Sampled:
 
 
 def sampled_design(design: Design, period: float, method: str) -> Design:
+    if any(is_measured(case.problem) for case in design.measured.check.cases):
+        raise InvalidProblemError(NO_TIME_IN_DATA)
     if design.problem.dt:
         raise InvalidProblemError(f"This design is in discrete time already, with dt={design.problem.dt}.")
     if not isinstance(method, str) or method not in METHODS:

@@ -14,7 +14,8 @@ import numpy as np
 
 from normopt.lti.arrays import Array, or_one
 from normopt.lti.internal_model.sampling import sampled_model, sampled_plant, without_model
-from normopt.problem import Problem, with_dynamics
+from normopt.plants.dead_time import DelayedG
+from normopt.problem import Problem, frame_of, true_G, with_dynamics, with_G
 from normopt.specs.specification import Specification
 
 # One signal is a multiple of another if each entry of its row or column agrees to this share.
@@ -73,6 +74,11 @@ def _are_multiples(rows: Array, others: Array) -> Array:
 
 
 def sampled_problem(problem: Problem, period: float, smoothing: Smoothing) -> Problem:
+    if isinstance(G := true_G(problem), DelayedG):
+        # The weights see the output of G in a straight line between its samples. Those are exact.
+        ramped = np.insert(smoothing.ramped, problem.signals.inputs.defaults, [True] * problem.nmeas)
+        averaged = np.insert(smoothing.averaged, problem.signals.outputs.defaults, [False] * problem.ncon)
+        return with_G(sampled_problem(frame_of(problem), period, Smoothing(ramped, averaged)), G.sampled(period))
     averaged = np.pad(smoothing.averaged, (0, problem.nmeas))
     system = sampled_plant(problem.model, problem.signals.plant.system, period, smoothing.ramped, averaged)
     return with_dynamics(problem, system, period, sampled_model(problem.model, period))

@@ -32,6 +32,8 @@ def largest_gains(stack: Array) -> Array:
     if 0 in stack.shape:
         return np.zeros(stack.shape[:-2])
     gram = stack @ adjoint(stack) if stack.shape[-2] < stack.shape[-1] else adjoint(stack) @ stack
+    if gram.shape[-1] == 1:
+        return np.sqrt(gram[..., 0, 0].real)
     if gram.shape[-1] == 2:  # The closed form is several times as fast, and has no cancellation.
         first, second = gram[..., 0, 0].real / 2, gram[..., 1, 1].real / 2
         return np.sqrt(first + second + np.hypot(first - second, abs(gram[..., 0, 1])))

@@ -16,7 +16,7 @@ from normopt.lti.system import System
 from normopt.paper.factorization import DCF, factors_for, require_dcf, require_same_plant
 from normopt.paper.factorization import dcf as default_dcf
 from normopt.paper.network import Network
-from normopt.problem import Problem, require_certain, require_no_model, with_default_signals
+from normopt.problem import Problem, require_no_model, require_rational, with_default_signals
 from normopt.sparsity.stations import StationGraph
 from normopt.youla.affine import ObserverLoop
 from normopt.youla.equation import SOLVED, Change, kronecker, leak, vectorized
@@ -211,7 +211,7 @@ def model_matching(problem: Problem, dcf: DCF | None = None) -> tuple[ct.StateSp
         A factorization of ``problem.G``. By default ``normopt.dcf(problem.G, problem.pattern)``, which has the
         pattern. With a `dcf` given, the problem's pattern plays no part.
     """
-    problem = with_default_signals(require_certain(problem, "model_matching"))
+    problem = with_default_signals(require_rational(problem, "model_matching"))
     require_no_model(problem, "model_matching")
     if dcf is None:
         dcf = default_dcf(problem.G, problem.pattern)

@@ -15,11 +15,14 @@ from normopt.lti.analysis.norms import telling_frequencies
 from normopt.lti.analysis.scalings import each_level
 from normopt.lti.arrays import Array, largest_gains
 from normopt.lti.domain import WHOLE_AXIS, to_half_plane
+from normopt.plants.measured import MeasuredG
 from normopt.plot.common import Designs, colours, legend, literal, one_axes, time_label
 from normopt.plot.spread import Drawn, bold_curves
+from normopt.problem import true_G
 from normopt.specs.channel import Channel, in_radians, increasing, on_axis
 from normopt.specs.terms.term import Term
 from normopt.specs.terms.worst_gain import Delta, WorstGainTerm
+from normopt.specs.true_loops import TrueLoop
 
 # Singular values are drawn down to this share of the peak.
 _DEPTH = 1e-4
@@ -64,8 +67,8 @@ def singular_values(
         label, design, whole = drawn
         dt = design.problem.dt
         up_to_nyquist = omega * (dt or 0) <= np.pi * (1 + 1e-9)
-        frequencies = omega[(omega > 0) & up_to_nyquist]
-        response = channel.of_loop(design.measured.loop).response(on_axis(frequencies, dt))
+        frequencies = omega[(omega > 0) & up_to_nyquist & _is_known(design, omega)]
+        response = design.measured.loops[0].without_cross_check().channel(channel).response(on_axis(frequencies, dt))
         gains = np.linalg.svd(response, compute_uv=False)
         summary = f"{literal(design.goal.label)} {whole.norm:.5g}, lower bound {whole.lower_bound:.5g}"
         axes.plot(frequencies, gains[:, 0], color=colour, linewidth=2, label=": ".join(filter(None, [label, summary])))
@@ -86,6 +89,13 @@ def singular_values(
     return axes
 
 
+def _is_known(design: Design, omega: Array) -> Array:
+    """Data say nothing beyond their ends."""
+    G = true_G(design.problem)
+    low, high = G.in_radians(G.lines[[0, -1]]) if isinstance(G, MeasuredG) else (0, np.inf)
+    return (omega >= low * (1 - 1e-12)) & (omega <= high * (1 + 1e-12))
+
+
 def _worst_gains(drawn: Drawn, channel: Channel, frequencies: Array) -> Array:
     """At each frequency, over all Delta and over the plants of the spread."""
     delta = Delta.of(drawn.design.problem)
@@ -102,9 +112,16 @@ def default_frequencies(designs: list[Design]) -> Array:
     for design in designs:
         loop = design.measured.loop
         dt = design.problem.dt
+        if isinstance(G := true_G(design.problem), MeasuredG):
+            landmarks.append(G.in_radians(G.lines))
+            continue
         speeds = abs(to_half_plane(loop.poles, loop.discrete)) if loop.order else np.ones(1)
         w = np.append(telling_frequencies(loop.poles, loop.discrete)[1:-1], [speeds.min() / 20, speeds.max() * 10])
         landmarks.append(in_radians(w, dt))
+        if isinstance(true_loop := design.measured.loops[design.measured.worst], TrueLoop):
+            landmarks.append(
+                true_loop.frequencies[(true_loop.frequencies > w.min()) & (true_loop.frequencies < w.max())]
+            )
         if dt:
             nyquist = np.pi / dt
             landmarks.append(np.array([nyquist / 100, nyquist]))

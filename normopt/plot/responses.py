@@ -14,9 +14,9 @@ from normopt.convert import Signals, displaced_signals
 from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded, listed
 from normopt.lti.analysis import simulation
+from normopt.lti.analysis.simulation import Simulated
 from normopt.lti.arrays import Array
 from normopt.lti.domain import margins
-from normopt.lti.system import System
 from normopt.plot.common import Designs, colours, literal, time_label
 from normopt.plot.panels import arranged, finish
 from normopt.plot.spread import Drawn, bold_curves
@@ -30,7 +30,7 @@ _MOST_POINTS = 5000
 # By default a response is drawn until it stays this close to its final value, as a share of its whole swing.
 _SETTLED = 0.01
 
-_Response = Callable[[System, Array], Array]
+_Response = Callable[[Simulated, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,7 @@ def disturbance(
     input_count = len(_channels(named, outputs, inputs)[0].columns)
     values = read_signal(signal, (input_count, len(times)), shared=True)
 
-    def response(system: System, points: Array) -> Array:
+    def response(system: Simulated, points: Array) -> Array:
         return simulation.forced(system, points, values).sum(axis=2, keepdims=True)
 
     limits = _read_limits(envelope, named[0].design)
@@ -197,14 +197,14 @@ def _read_limits(envelope: Any, design: Design) -> list[_Limit]:
     return limits
 
 
-def _settling_time(system: System, response: _Response) -> float:
+def _settling_time(system: Simulated, response: _Response) -> float:
     """Estimate when the response has settled, in the units of `lti.analysis.simulation`.
 
     It is simulated, because the slowest pole alone would mislead where that pole hardly shows.
     """
     if not system.order:
         return 10.0 if system.discrete else 1.0
-    longest = 12 / margins(system.poles, system.discrete).min() + system.order * system.discrete
+    longest = 12 / abs(margins(system.poles, system.discrete)).min() + system.order * system.discrete
     probes = np.append(0, np.geomspace(1 if system.discrete else 0.1 / abs(system.poles).max(), longest, 80))
     probes = np.unique(probes.round()) if system.discrete else probes
     values = response(system, probes)
@@ -215,7 +215,7 @@ def _settling_time(system: System, response: _Response) -> float:
     return max(1.3 * probes[first_settled], 10 if system.discrete else 0)
 
 
-def _default_end(response: _Response, designs: list[Design], systems: list[System], limits: list[_Limit]) -> float:
+def _default_end(response: _Response, designs: list[Design], systems: list[Simulated], limits: list[_Limit]) -> float:
     """Return a time by which every response has settled and every envelope has ended."""
     ends = []
     for design, system in zip(designs, systems, strict=True):
@@ -257,7 +257,9 @@ def _draw(
             f"{len(outputs)} outputs and {len(inputs)} inputs are too many to read. Choose with outputs= and inputs=."
         )
     unit = time_label(designs, view.time_unit)
-    systems = [channel.of_loop(design.measured.loop) for channel, design in zip(channels, designs, strict=True)]
+    systems = [
+        design.measured.loops[0].channel(channel).in_time for channel, design in zip(channels, designs, strict=True)
+    ]
     requested = _default_end(response, designs, systems, limits) if view.times is None else view.times
     given_times = increasing(requested, "times")
     end = given_times[-1]
@@ -269,7 +271,7 @@ def _draw(
         # A pulse of unit area has the height 1 / dt.
         height = 1 / (dt or 1) if response is simulation.impulse else 1.0
         loops = [drawn.design.measured.loops[0], *drawn.spread]
-        values, *spread = (height * response(channel.of_loop(loop.system), in_samples(times, dt)) for loop in loops)
+        values, *spread = (height * response(loop.channel(channel).in_time, in_samples(times, dt)) for loop in loops)
         curves.append(_Curves(drawn.label, times, values, bool(dt), spread))
 
     columns = [_joined(inputs)] if summed else inputs

@@ -100,7 +100,7 @@ def _given_panels(ax: Any, counts: list[int]) -> list[list[Axes]]:
 def _draw_side(panels: list[Axes], design: Design, side: int, S: Sensitivity, label: str, colour: Any) -> None:
     omega = default_frequencies([design])
     frequencies = on_axis(omega, design.problem.dt)
-    diagonal = np.einsum("fii->if", S.system.response(frequencies))
+    diagonal = np.einsum("fii->if", S.response(frequencies))
     loops = (design.stability_margins.inputs, design.stability_margins.outputs)[side]
     for panel, loop, values in zip(panels, loops, diagonal, strict=False):
         _draw_nyquist(panel, values, loop.disk, colour)

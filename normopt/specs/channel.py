@@ -8,7 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from normopt.convert import Signals, Timebase, WeightLike, is_listing, is_system, read_weight, real_array, timebase
+from normopt.convert import (
+    Signals,
+    Timebase,
+    WeightLike,
+    is_listing,
+    is_system,
+    read_weight,
+    real_array,
+    shared_timebase,
+)
 from normopt.errors import InvalidProblemError, listed
 from normopt.lti.analysis import simulation
 from normopt.lti.analysis.norms import Response
@@ -71,7 +80,7 @@ class Channel:
         if weight is None:
             return channel
         if is_system(weight):
-            timebase(**{"the problem": problem.G, "weight": weight})
+            shared_timebase({"the problem": problem.dt, "weight": weight.dt})
             if weight.dt and problem.dt is None:
                 raise InvalidProblemError(
                     f"The weight has dt={weight.dt}, but the problem has dt=None and was taken as continuous. Give the "
@@ -146,8 +155,9 @@ class Probe:
     points: Array
     signal: Array | None = None
 
-    def read(self, system: System) -> Array:
+    def read(self, system: simulation.Simulated) -> Array:
         if self.kind == "frequency":
+            assert isinstance(system, System)  # Only a Program probes frequencies.
             values = system.response(self.points)
             return np.concatenate([values.real, values.imag])
         if self.signal is not None:

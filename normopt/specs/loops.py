@@ -2,6 +2,7 @@
 
 Every loop answers the same questions: its `response`, its `poles`, whether it `is_stable`, and what one `channel` of it
 is. A `ClosedLoop` is for measuring a given controller. A `TunedLoop` also knows how it changes with the controller.
+These two are rational. `true_loops` has both kinds for dead time and for measured data.
 
 For tuning, the controller ``[[D, C], [B, A]]`` is a static gain on the plant with the controller's states appended. A
 change dK of that gain changes the loop by ``T2 dK T3`` at first order, where T2 and T3 share the loop's states. So
@@ -15,16 +16,31 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from normopt.lti.analysis.norms import Response
+from normopt.lti.analysis.mu import estimated_peak, is_proven_below, mu_peak
+from normopt.lti.analysis.norms import (
+    Peak,
+    Response,
+    h2_norm,
+    hinf_norm,
+    sampled_peak,
+    stays_below,
+    subdivided,
+    telling_frequencies,
+)
 from normopt.lti.analysis.scalings import Structure, WarmStart
-from normopt.lti.arrays import EPS, Array
-from normopt.lti.domain import boundary_points, margins, to_half_plane
+from normopt.lti.arrays import EPS, Array, largest_gains
+from normopt.lti.delayed import DelayedSystem
+from normopt.lti.domain import WHOLE_AXIS, boundary_points, margins, to_half_plane
 from normopt.lti.plant import Plant
 from normopt.lti.system import System, diagonal
 from normopt.specs.channel import Channel
+from normopt.specs.cross_check import h2_opinion, hinf_opinion
+from normopt.specs.sampled import SampledPlants
 
 # The scan of a tuned loop has so many points in each decade.
 PER_DECADE = 8
+# A resonance is also scanned this many half-widths from its centre.
+_SHOULDER = 2.5
 # Eigenvectors are used while their condition number is below this.
 _DIAGONALIZABLE = 1e7
 # A tuned loop counts as stable only by this many times the rounding of its fastest pole.
@@ -52,6 +68,42 @@ class ClosedLoop:
     def channel(self, channel: Channel) -> ClosedLoop:
         cross_check = None if self.cross_check is None else partial(channel.of_response, self.cross_check)
         return ClosedLoop(channel.of_loop(self.system), self.controller, cross_check)
+
+    @property
+    def in_time(self) -> System | DelayedSystem:
+        """What `lti.analysis.simulation` takes."""
+        return self.system
+
+    def h2_norm(self) -> float:
+        if not self.system.discrete and self.system.D.any():
+            return np.inf
+        return h2_norm(self.system) if self.cross_check is None else h2_opinion(self.system, self.cross_check)
+
+    def peak_gain(self, band: tuple[float, float] = WHOLE_AXIS) -> float:
+        if self.cross_check is None:
+            return hinf_norm(self.system, band).gain
+        return hinf_opinion(self.system, self.cross_check, band)
+
+    def stays_below(self, level: float, band: tuple[float, float]) -> bool:
+        return stays_below(self.system, level, band) if self.cross_check is None else self.peak_gain(band) <= level
+
+    def gain_above(self, limit: float) -> float | None:
+        """A gain above the limit, if a glance at the likeliest frequencies shows one. That spares measuring it."""
+        peak = sampled_peak(self.system, telling_frequencies(self.poles, self.system.discrete))
+        if not peak.gain > limit:
+            return None
+        if self.cross_check is not None and not largest_gains(self.response(np.array([peak.frequency])))[0] > limit:
+            return None
+        return peak.gain
+
+    def mu_peak(self, structure: Structure, band: tuple[float, float] = WHOLE_AXIS) -> Peak:
+        """A loop without a cross-check is on trial, and is spared the proof."""
+        return (estimated_peak if self.cross_check is None else mu_peak)(self.system, structure, band)
+
+    def is_mu_below(self, structure: Structure, level: float) -> bool:
+        if self.cross_check is None or len(structure.blocks) == 1:
+            return self.mu_peak(structure).gain < level
+        return is_proven_below(self.system, structure, level)
 
     def perturbed(self, channel: Channel, Delta: System) -> ClosedLoop:
         """With Delta from the outputs of this channel to its inputs. All signals stay."""
@@ -83,16 +135,19 @@ class TunedPlant:
     plant: Plant
     order: int
     warm_starts: dict[Structure, WarmStart] = field(default_factory=dict)  # for the scalings of its next loop
-    _channels: dict[Channel, TunedPlant] = field(default_factory=dict)
+    by_channel: dict[Channel, TunedPlant] = field(default_factory=dict)
 
     @cached_property
     def _appended(self) -> Plant:
         return appended(self.plant, self.order)
 
     def channel(self, channel: Channel) -> TunedPlant:
-        if channel not in self._channels:
-            self._channels[channel] = TunedPlant(channel.of_plant(self.plant), self.order)
-        return self._channels[channel]
+        if channel not in self.by_channel:
+            self.by_channel[channel] = TunedPlant(channel.of_plant(self.plant), self.order)
+        return self.by_channel[channel]
+
+    def sampled(self, frequencies: Array) -> SampledPlants:
+        return SampledPlants.of([self.plant], frequencies)
 
     def under(self, gain: Array) -> TunedLoop:
         return TunedLoop(_closed_by(self._appended, gain), gain, self)
@@ -118,7 +173,7 @@ class TunedLoop:
     gain: Array
     source: TunedPlant
     known_modes: tuple[Array, Array] | None = None  # from another channel of the same loop
-    _channels: dict[Channel, TunedLoop] = field(default_factory=dict)
+    by_channel: dict[Channel, TunedLoop] = field(default_factory=dict)
 
     @staticmethod
     def of(plant: Plant, gain: Array) -> TunedLoop:
@@ -128,10 +183,10 @@ class TunedLoop:
     def channel(self, channel: Channel) -> TunedLoop:
         if channel.is_whole((self.plant.nz, self.plant.nw)):
             return self
-        if channel not in self._channels:
+        if channel not in self.by_channel:
             loop = self.source.channel(channel).under(self.gain)
-            self._channels[channel] = loop if channel.weight is not None else replace(loop, known_modes=self._modes)
-        return self._channels[channel]
+            self.by_channel[channel] = loop if channel.weight is not None else replace(loop, known_modes=self._modes)
+        return self.by_channel[channel]
 
     @cached_property
     def controller(self) -> TunedLoop:
@@ -174,6 +229,22 @@ class TunedLoop:
         sharp = poles[poles.imag > 2 * abs(poles.real)]
         flanks = sharp.imag[:, None] + sharp.real[:, None] * np.array([-1, 0, 1])
         return np.unique(np.concatenate([[0, np.inf], lattice, flanks.ravel()]))
+
+    @cached_property
+    def scan_with_shoulders(self) -> Array:
+        """Also between a sharp resonance and the lattice. A zero beside the pole pushes the peak out to there."""
+        poles = to_half_plane(self.poles, self.plant.discrete)[:, None]
+        offsets = poles.real * np.array([-_SHOULDER, _SHOULDER])
+        shoulders = (poles.imag + offsets)[abs(offsets) < (10 ** (0.5 / PER_DECADE) - 1) * poles.imag]
+        return np.union1d(self.scan, shoulders)
+
+    def fine_scan(self, band: tuple[float, float] = WHOLE_AXIS) -> Array:
+        """Frequencies between which a parabola finds a peak to about three digits."""
+        return np.unique(subdivided(self.scan_with_shoulders).clip(*band))
+
+    @property
+    def in_time(self) -> System | DelayedSystem:
+        return self._T1
 
     @cached_property
     def _T1(self) -> System:

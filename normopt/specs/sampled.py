@@ -20,6 +20,9 @@ from normopt.lti.plant import Plant
 
 # A summit between samples is believed up to this factor above the highest of them.
 _HIGHEST_SUMMIT = 1.2
+# A sample this factor beyond the others stands for an end of the axis.
+_TO_THE_END = 100.0
+_OFF_ROUND = 1 + 1e-6
 
 
 class SampledController(NamedTuple):
@@ -49,12 +52,29 @@ class SampledPlants:
         values = np.zeros((len(plants), len(frequencies), nz + plants[0].nmeas, nw + plants[0].ncon), dtype=complex)
         for k, plant in enumerate(plants):
             values[k, :, nz - plant.nz :, nw - plant.nw :] = plant.system.response(frequencies)
+        return SampledPlants.split(frequencies, values, (nz, nw))
+
+    @staticmethod
+    def split(frequencies: Array, values: Array, loop_shape: tuple[int, int]) -> SampledPlants:
+        nz, nw = loop_shape
         blocks = values[..., :nz, :nw], values[..., :nz, nw:], values[..., nz:, :nw], values[..., nz:, nw:]
         return SampledPlants(frequencies, *map(np.ascontiguousarray, blocks))
+
+    @staticmethod
+    def stacked(stacks: Sequence[SampledPlants]) -> SampledPlants:
+        """They have the same frequencies and shapes."""
+        blocks = zip(*((each.P11, each.P12, each.P21, each.P22) for each in stacks), strict=True)
+        return SampledPlants(stacks[0].frequencies, *map(np.concatenate, blocks))
 
     @cached_property
     def places(self) -> Array:
         return places_of(self.frequencies)
+
+
+def inner(frequencies: Array) -> Array:
+    """Sorted frequencies with none at an end of the axis or on a round number, where an open loop may have a pole."""
+    finite = frequencies[(frequencies > 0) & (frequencies < np.inf)]
+    return np.concatenate([finite[:1] / _TO_THE_END, finite, finite[-1:] * _TO_THE_END]) * _OFF_ROUND
 
 
 def places_of(frequencies: Array) -> Array:
@@ -76,7 +96,8 @@ class SampledLoops:
 
     @cached_property
     def _sensitivity(self) -> Array:
-        return np.linalg.inv(self.return_difference)
+        difference = self.return_difference
+        return 1 / difference if difference.shape[-1] == 1 else np.linalg.inv(difference)
 
     @cached_property
     def _controls(self) -> Array:

@@ -10,7 +10,8 @@ import numpy as np
 
 from normopt.errors import InvalidProblemError
 from normopt.lti.domain import WHOLE_AXIS
-from normopt.problem import Problem
+from normopt.plants.measured import NO_TIME_IN_DATA
+from normopt.problem import Problem, is_measured
 from normopt.specs.channel import Channel
 from normopt.specs.constraints.exempt import Exempt
 from normopt.specs.constraints.norm_bound import NormBound
@@ -20,7 +21,7 @@ from normopt.specs.constraints.rule import Rule
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.norms import Constraint, Objective, OnPlant
 from normopt.specs.terms.h2 import H2Term
-from normopt.specs.terms.hinf import HinfTerm, gain_above
+from normopt.specs.terms.hinf import HinfTerm
 from normopt.specs.terms.term import Term
 from normopt.specs.terms.worst_gain import Delta
 
@@ -93,7 +94,7 @@ class Specification:
 
     def measure(self, loop: ClosedLoop, limit: float = np.inf) -> float:
         """The objective on a stable loop; infinite if that breaks a constraint. Above `limit` it may be too low."""
-        if self.plain_norm == "hinf" and np.isfinite(limit) and (gain := gain_above(loop, limit)) is not None:
+        if self.plain_norm == "hinf" and np.isfinite(limit) and (gain := loop.gain_above(limit)) is not None:
             return gain
         value = sum(term.measure(loop) for term in self.objective)
         if value > limit or np.isinf(value):
@@ -139,6 +140,8 @@ def read_goal(
     terms = objective.tied(problem)
     rules = tuple(_rule_on_plant(constraint, problem, plant) for constraint in constraints)
     goal = Specification(repr(objective), terms, rules, problem.plant.loop_shape, tol)
+    if is_measured(problem) and (goal.response_bounds or any(term.norm == "l1" for term in goal.terms)):
+        raise InvalidProblemError(NO_TIME_IN_DATA)
     if delta := Delta.of(problem):
         label = "worst gain" if goal.label == "Hinf()" else goal.label
         return replace(goal, label=label, stability=RobustStability(delta))

@@ -27,6 +27,8 @@ from normopt.design import Design
 from normopt.errors import InvalidProblemError
 from normopt.files.checkpoint import Keys
 from normopt.files.schema import basis_tree, problem_tree, whole_problem_tree
+from normopt.plants.dead_time import DeadTime
+from normopt.plants.measured import FrequencyData
 from normopt.plants.unmodelled import Unmodelled
 from normopt.problem import Problem
 from normopt.specs.constraints.damping import Damping
@@ -98,6 +100,12 @@ def _content(value: Any) -> Any:
         return basis_tree(value)
     if isinstance(value, Problem):
         return problem_tree(value)
+    if isinstance(value, ct.FrequencyResponseData):
+        return ["frd", value.omega, value.frdata, value.dt]
+    if isinstance(value, FrequencyData):
+        return ["data", value.frd, value.poles]
+    if isinstance(value, DeadTime):
+        return ["dead time", value.G, value.dead_times]
     if isinstance(value, Uncertain):
         return ["uncertain", value.function, value.ranges]
     if isinstance(value, Unmodelled):

@@ -18,7 +18,7 @@ from normopt.convert import Signals
 from normopt.design import Design
 from normopt.errors import InfeasibleError, InvalidProblemError, SolverError, guarded, listed
 from normopt.lti.arrays import Array
-from normopt.problem import Problem, explaining, require_certain, with_signals
+from normopt.problem import Problem, explaining, require_rational, with_signals
 from normopt.solvers import generic
 from normopt.specs.channel import Channel, Probe, in_samples, increasing, on_axis, read_signal
 from normopt.specs.constraints.response_bound import ResponseBound
@@ -73,7 +73,7 @@ class Program:
     def __init__(
         self, problem: Problem, basis: Basis, *, tol: float = 1e-3, memory_limit: float = MEMORY_LIMIT
     ) -> None:
-        require_certain(problem, "Program")
+        require_rational(problem, "Program")
         budget = read_budget(None, memory_limit, [problem])
         # The constraints are not known yet, so the loop carries every signal that the builder has named.
         problem = with_signals(problem, range(problem.signals.plant.nz), range(problem.signals.plant.nw))

@@ -29,7 +29,7 @@ from normopt.lti.arrays import frozen
 from normopt.lti.internal_model.model import InternalModel
 from normopt.lti.system import System
 from normopt.paper.network import Network
-from normopt.problem import Problem, require_problem, with_dynamics
+from normopt.problem import Problem, require_problem, with_internal_model
 from normopt.specs.norms import Constraint, Objective, ObjectiveLike, as_specified, read_constraints, read_objective
 from normopt.specs.specification import is_lone_h2, read_goal
 from normopt.tuning.structures.pid_gains import pid_gains
@@ -103,7 +103,7 @@ class _GoalReader:
         """For the problem with this index in its list. All of a list share one internal model."""
         problem = self.specified(problem)
         if model is not None and not problem.model.equals(model):
-            problem = with_dynamics(problem, problem.signals.plant.system, problem.dt, model)
+            problem = with_internal_model(problem, model)
         return Case(problem, read_goal(problem, self.objective, self.constraints, self.tol, index))
 
     def specified(self, problem: Problem) -> Problem:

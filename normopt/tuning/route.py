@@ -12,12 +12,12 @@ from normopt.budget import Budget
 from normopt.controller.check import Check, CheckedController
 from normopt.design import Design
 from normopt.lti.system import System
-from normopt.problem import explaining
+from normopt.problem import explaining, is_measured
 from normopt.synthesis.findings import Search, Solution, keep_best
 from normopt.synthesis.realize import FILLED_SHARE, loss_limit
 from normopt.tuning.results import as_design
 from normopt.tuning.searches.attempts import best_of
-from normopt.tuning.searches.bounding import GapCloser, bound_by_superset, convex_bounds, dear_bounds
+from normopt.tuning.searches.bounding import GapCloser, around_the_design, bound_by_superset, convex_bounds, dear_bounds
 from normopt.tuning.searches.failure import failure
 from normopt.tuning.searches.fixed_form import (
     FormSearch,
@@ -30,8 +30,8 @@ from normopt.tuning.searches.fixed_form import (
 )
 from normopt.tuning.searches.free_order import plain_search, specified_search
 from normopt.tuning.searches.low_order import grown_while_it_pays, is_long_chain, pays, retuned_shorter
+from normopt.tuning.searches.peaks import peak_search
 from normopt.tuning.searches.preferences import slow_pole_remarks
-from normopt.tuning.searches.robust import worst_gain_search
 from normopt.tuning.searches.starts import open_loop
 from normopt.tuning.searches.state import NEAR_MISS, Plan, SearchState
 from normopt.tuning.stabilize import require_stabilizable
@@ -57,13 +57,15 @@ _MODEL_BYTES_PER_ENTRY = 100.0
 def tuned_design(check: Check, tol: float, budget: Budget, plan: Plan, form: Form | None = None) -> Design:
     _reserve_search(check, budget, plan)
     for case in check.cases:
+        if is_measured(case.problem):
+            continue  # Its rough model proves nothing.
         with explaining(case.problem):
             require_stabilizable(case.network, case.pattern, check.decay)
     tasks = tasks_for(check, tol, budget, form, plan.parameters)
     search = _search(tasks[0], plan) if form is None else _search_in_form(tasks, plan, form)
     kept = keep_best(search, check, budget)
     remarks = [kept.remarks, *left_pole_remarks(kept.solution.measured)]
-    if form is not None:
+    if form is not None and check.is_rational:
         remarks += slow_pole_remarks(tasks[0], kept.solution.measured)
     kept = replace(kept, remarks=" ".join(remarks).strip())
     return as_design(kept, tol)
@@ -94,13 +96,14 @@ def _search(task: Task, plan: Plan) -> Search:
         state, seeds = yield from bound_by_superset(state)
         state = yield from plain_search(state, plan, seeds)
     else:
-        state, superset_seeds = yield from convex_bounds(state)
+        state, superset_seeds = yield from convex_bounds(state, with_design=True)
         state, seeds = yield from dear_bounds(state, plan.seed)
         seeds += superset_seeds
         for K in seeds:  # the constraints may be slack
             state = yield from state.try_controller(K)
-        search = worst_gain_search if task.worst_gain else specified_search
+        search = peak_search if task.peak_structure else specified_search
         state = yield from search(state, plan, seeds)
+        state = yield from around_the_design(state)
     if state.design is None:
         raise failure(state, plan.seed)
     yield Solution(_shortened(state, initial_value, plan.seed))
@@ -119,7 +122,7 @@ def _search_in_form(tasks: Sequence[Task], plan: Plan, form: Form) -> Search:
         first = best_of(in_form, task, levels[-1], levels[-1].drawn, (plan.seed,), _STANDBY_STEPS, 0.0)
         if np.isfinite(first.value) and (design := task.checked(first.controller)):
             yield Solution(design, standby=True, parameters=first.parameters)
-    bounded, seeds = yield from convex_bounds(SearchState(task))
+    bounded, seeds = yield from convex_bounds(SearchState(task), with_design=True)
     best, records = yield from _tuned_in_form(bounded, plan, form, levels, seeds)
     # Nothing may be worse than an initial controller, so with one any gain counts.
     share = 1 - task.tol if plan.initial is None else 1.0

@@ -14,7 +14,7 @@ from normopt.design import Design
 from normopt.errors import InvalidProblemError, guarded
 from normopt.lti.system import System
 from normopt.paper.network import Network
-from normopt.problem import explaining, lifted_controller, poles_beyond
+from normopt.problem import explaining, is_measured, lifted_controller, poles_beyond, require_poles
 from normopt.specs.norms import Constraint, ObjectiveLike
 from normopt.synthesis.plain import Choices
 from normopt.synthesis.rounds import Options
@@ -26,6 +26,11 @@ from normopt.tuning.searches.proofs import is_convex
 from normopt.tuning.searches.state import Plan
 from normopt.tuning.structures.forms import PID, FixedOrder, Form, Tunable
 from normopt.workers import read_runner
+
+FORM_FOR_DATA = (
+    "Measured data need a controller of a fixed form, since one of free order would fit their noise and their gaps. "
+    "Call tune with FixedOrder(order), PID(terms) or Tunable(...)."
+)
 
 
 @guarded
@@ -104,6 +109,11 @@ def tune(
     check, tol, box = read_request(problem, norm, constraints, tol, initial)
     first = check.problem
     check = check.with_max_speed(read_speed(max_speed, first.dt)).with_decay(Network.of(first).decay(decay))
+    for case in check.cases:
+        if check.decay:
+            require_poles(case.problem, "decay")
+        if form is None and is_measured(case.problem):
+            raise InvalidProblemError(FORM_FOR_DATA)
     budget = read_budget(time_limit, memory_limit, [case.problem for case in check.cases])
     given = None if initial is None else read_controller(check, initial, "initial", budget)
     K = None if given is None else lifted_controller(first, given.K)
@@ -124,7 +134,9 @@ def tune(
 def _convex(check: Check, tol: float, budget: Budget, initial: System | None) -> Design | None:
     """The convex route's design, if it applies, has the decay, and is no worse than the initial controller."""
     problem = check.problem
-    if check.has_several_plants or not is_convex(problem) or len(poles_beyond(problem, check.max_speed)):
+    if check.has_several_plants or not check.is_rational:
+        return None
+    if not is_convex(problem) or len(poles_beyond(problem, check.max_speed)):
         return None
     if any(rule.relaxation() is not rule for rule in check.goal.rules):
         return None

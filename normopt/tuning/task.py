@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from normopt.budget import Budget
-from normopt.controller.check import Check, CheckedController
+from normopt.controller.check import Check, CheckedController, closed
 from normopt.controller.filters import Filter, stable_form
 from normopt.controller.shorten import Shortener
+from normopt.lti.analysis.scalings import Structure
 from normopt.lti.arrays import EPS, Array
 from normopt.lti.domain import margins
 from normopt.lti.internal_model.model import InternalModel
@@ -23,10 +24,13 @@ from normopt.lti.optimal.riccati import lqg_poles
 from normopt.lti.optimal.singular import defects, regularized
 from normopt.lti.plant import Plant, fed_back
 from normopt.lti.system import System
+from normopt.plants.true_plant import TruePlant
 from normopt.sparsity.delays import Copies
 from normopt.sparsity.patterns import Wiring, station_wirings
+from normopt.specs.loops import ClosedLoop, TunedPlant
 from normopt.specs.sampled import SampledPlants
 from normopt.specs.terms.worst_gain import WorstGainTerm
+from normopt.specs.true_loops import MOST_IN_A_DESCENT, TrueLoop, TunedTruePlant
 from normopt.tuning.structures.feedthrough import DirectPath, Feedthroughs, finite_h2_feedthroughs
 from normopt.youla.centred import Controller, Local, whole
 
@@ -53,6 +57,7 @@ class Task:
     units: Units
     wirings: Sequence[Wiring]
     copies: Copies
+    truths: tuple[TruePlant | None, ...]  # where there is one, that of `plants` is only a model
 
     @staticmethod
     def of(check: Check, tol: float, budget: Budget, signals: Array | None = None) -> Task:
@@ -62,12 +67,18 @@ class Task:
         copies = Copies.of(check.pattern, check.lags, signals)
         scalings = [balance_plant(case.plant)[1] for case in check.cases]
         units = replace(scalings[0], gain=1.0)
-        plants = []
-        for case, scaling in zip(check.cases, scalings, strict=True):
-            plant = replace(units, states=scaling.states).applied(case.plant)
-            plants.append(copies.plant(model.leaking(plant, model.left_by(signals))))
+
+        def in_units(plant: Plant, states: Array) -> Plant:
+            return copies.plant(model.leaking(replace(units, states=states).applied(plant), model.left_by(signals)))
+
+        plants = tuple(
+            in_units(case.plant, scaling.states) for case, scaling in zip(check.cases, scalings, strict=True)
+        )
+        truths = _reframed(
+            [case.truth for case in check.cases], lambda frame: in_units(frame, np.ones(frame.system.order))
+        )
         wirings = station_wirings(copies.pattern(check.pattern, check.lags))
-        return Task(check, tol, budget, tuple(plants), units, wirings, copies)
+        return Task(check, tol, budget, plants, units, wirings, copies, truths)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "samples"}
@@ -96,35 +107,74 @@ class Task:
     def relayed(self, filters: Sequence[Filter]) -> Task:
         """For the stations of these filters, which also read the controls upstream: they follow the measurements."""
         p, m = self.pattern.shape
-        plants = []
-        for plant in self.plants:
+
+        def with_controls(plant: Plant) -> Plant:
             P = plant.system
             C = np.vstack([P.C, np.zeros((p, P.order))])
             D = np.vstack([P.D, np.eye(p, P.shape[1], k=plant.nw)])
-            plants.append(Plant(replace(P, C=C, D=D), m + p, p))
+            return Plant(replace(P, C=C, D=D), m + p, p)
+
         wirings = [
             Wiring(
                 station.controls, np.append(self.copies.find(station.measurements, station.lags), m + station.upstream)
             )
             for station in filters
         ]
-        return replace(self, plants=tuple(plants), wirings=wirings)
+        plants = tuple(map(with_controls, self.plants))
+        return replace(self, plants=plants, wirings=wirings, truths=_reframed(self.truths, with_controls))
 
     @property
     def plain_norm(self) -> str | None:
         """The name of the norm, if one norm of one plant's whole loop is all that is asked."""
-        if self.check.has_several_plants or self.check.pole_bounds:
+        if self.check.has_several_plants or self.check.pole_bounds or not self.is_rational:
             return None
         return self.check.goal.plain_norm
 
+    @property
+    def is_rational(self) -> bool:
+        return not any(self.truths)
+
+    @property
+    def is_truly_stable(self) -> bool:
+        """Whether all plants are true ones, and stable."""
+        return all(truth and not len(truth.G.unstable_poles) for truth in self.truths)
+
     @cached_property
-    def worst_gain(self) -> WorstGainTerm | None:
-        """The term, if all that is asked is one worst gain, of the same shape on every plant."""
+    def on_models(self) -> Task:
+        return replace(self, truths=(None,) * len(self.truths))
+
+    def tuned_plants(self, order: int) -> list[TunedPlant]:
+        """Under controllers of this order."""
+        return [
+            TunedPlant(plant, order) if truth is None else TunedTruePlant(plant, order, truth=truth)
+            for plant, truth in zip(self.plants, self.truths, strict=True)
+        ]
+
+    def loops(self, controller: Controller) -> list[ClosedLoop]:
+        """With no cross-check."""
+        K = whole(controller, self.plant)
+        return [
+            ClosedLoop(closed(plant, K)) if truth is None else TrueLoop.of(truth, K, plant.close(K))
+            for plant, truth in zip(self.plants, self.truths, strict=True)
+        ]
+
+    @cached_property
+    def peak_structure(self) -> Structure | None:
+        """If all that is asked is one peak gain under Delta or dead time, the structure that it has on every plant."""
         goals = [case.goal for case in self.check.cases]
-        terms = [term for goal in goals for term in goal.objective if isinstance(term, WorstGainTerm)]
         if self.check.pole_bounds or any(goal.constraints or len(goal.objective) > 1 for goal in goals):
             return None
-        return terms[0] if len(terms) == len(goals) and len({term.structure for term in terms}) == 1 else None
+        terms = [goal.objective[0] for goal in goals]
+        if any(term.nominal().norm != "hinf" for term in terms):
+            return None
+        structures = {
+            term.structure
+            if isinstance(term, WorstGainTerm)
+            else Structure((), (term.channel.height, len(term.channel.columns)))
+            for term in terms
+        }
+        structure = structures.pop()
+        return structure if not structures and (structure.blocks or not self.is_rational) else None
 
     @cached_property
     def objective_plants(self) -> list[Plant]:
@@ -274,7 +324,20 @@ class Task:
         return [Local(*wiring, System.static(gain[np.ix_(*wiring)], self.plant.discrete)) for wiring in self.wirings]
 
     def stabilizes(self, controller: Controller) -> bool:
-        return worst_margin(self.pole_plants, controller) > self.check.decay
+        if self.is_rational:
+            return worst_margin(self.pole_plants, controller) > self.check.decay
+        K = whole(controller, self.plant)
+        try:
+            return all(
+                truth.verdict(K, MOST_IN_A_DESCENT).is_stable if truth else worst_margin([plant], controller) > 0
+                for plant, truth in zip(self.pole_plants, self.truths, strict=True)
+            )
+        except np.linalg.LinAlgError:
+            return False
+
+
+def _reframed(truths: Sequence[TruePlant | None], change: Callable[[Plant], Plant]) -> tuple[TruePlant | None, ...]:
+    return tuple(truth and replace(truth, frame=change(truth.frame)) for truth in truths)
 
 
 def truncated(station: Local, share: float = 0.0, most: float = np.inf) -> Local:

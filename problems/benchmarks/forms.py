@@ -9,7 +9,7 @@ import normopt
 from normopt import PID, Problem, Tunable
 from problems.benchmarks.baselines import sampled_slsqp
 from problems.benchmarks.measure import peak_megabytes, timed
-from problems.plants import skogestad_column, wood_berry
+from problems.plants import pade_model, skogestad_column, wood_berry
 from problems.report import markdown, save_text
 
 s = ct.tf("s")
@@ -18,7 +18,9 @@ CORNERS = list(itertools.product((0.8, 1.2), repeat=2))
 
 
 def columns(valves):
-    return [Problem.mixed_sensitivity(wood_berry(each, pade=2), np.eye(2), w1=TRACKING, w2=0.5) for each in valves]
+    return [
+        Problem.mixed_sensitivity(pade_model(wood_berry(each), 2), np.eye(2), w1=TRACKING, w2=0.5) for each in valves
+    ]
 
 
 def separate_pi(gains, s):

@@ -132,5 +132,4 @@ def test_a_struct_that_was_made_of_an_object_keeps_its_period(saved):
 
 
 def test_the_earliest_name_for_an_input_delay(saved):
-    with pytest.raises(InvalidProblemError, match="dead time: its Td"):
-        load_plant(saved({"G": octave_ss(Ts=0, Td=[0, 2.0])}))
+    assert load_plant(saved({"G": octave_ss(Ts=0, Td=[0, 2.0])})).dead_times.tolist() == [[0, 2], [0, 2]]

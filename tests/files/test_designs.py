@@ -124,7 +124,7 @@ def test_matlab_finds_a_plain_controller(kind, Ts, tmp_path):
     design = KINDS[kind]()
     design.save(tmp_path / "design.mat")
     saved = scipy.io.loadmat(tmp_path / "design.mat")
-    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 6)
+    assert (saved["Ts"].item(), saved["format_version"].item()) == (Ts, 7)
     for name in "ABCD":
         assert saved[name].dtype == float
         np.testing.assert_array_equal(saved[name], getattr(design.controller, name))
@@ -192,7 +192,7 @@ def rewritten(design, path, edit=None, **changes):
 @pytest.mark.parametrize(
     ("edit", "changes", "message"),
     [
-        (None, {"format_version": 7}, "Upgrade normopt"),
+        (None, {"format_version": 8}, "Upgrade normopt"),
         (None, {"format_version": 0}, "damaged"),
         (None, {"D": np.ones((2, 2))}, "its D is not that of the checked controller"),
         (None, {"normopt_data": np.zeros(3)}, "damaged"),
@@ -230,7 +230,7 @@ def test_the_problem_of_a_saved_design_is_its_plant_and_not_its_controller(desig
     assert_same_system(normopt.load_problem(tmp_path / "design.mat").P, design.problem.P)
     assert normopt.load_problem(tmp_path / "design.mat", pattern=None).pattern.all()
     with pytest.raises(InvalidProblemError, match="Upgrade normopt"):
-        normopt.load_problem(rewritten(design, tmp_path, format_version=7))
+        normopt.load_problem(rewritten(design, tmp_path, format_version=8))
 
 
 @both_formats
@@ -283,3 +283,11 @@ def test_the_files_of_format_6_open():
     assert (box.robustness, sampled.robustness) == pytest.approx((5, 10 / 3), rel=1e-3)
     assert [model.worst_case["gain"] for model in box.models] == [1, 1.5, 0.5]
     assert box.ranges == {"gain": (0.5, 1, 1.5)}
+
+
+def test_the_files_of_format_7_open():
+    late, measured = (normopt.load_design(SAVED / f"design_v7{suffix}") for suffix in (".npz", ".mat"))
+    assert (late.norm, measured.norm) == pytest.approx((4.009248, 0.8335547))
+    assert (late.robustness, late.constraints[0].value) == pytest.approx((9.598, 0.968), rel=1e-3)
+    omega = measured.problem.G.omega
+    assert measured.problem.G.frdata.ravel() == pytest.approx(0.2 / (1j * omega + 1) ** 3 / (1j * omega))

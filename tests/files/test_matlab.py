@@ -3,11 +3,13 @@
 import struct
 import sys
 import zlib
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
 import scipy.sparse
 
+import normopt
 from normopt import InvalidProblemError, load_plant, load_problem
 from normopt.files import references
 
@@ -125,9 +127,10 @@ def test_an_element_of_a_model_array(saved):
     for name in (None, "models"):
         with pytest.raises(InvalidProblemError, match=r"models\(:,:,1,1\), models\(:,:,2,1\).*name="):
             load_plant(path, name=name)
-    for name, message in {"models(:,:,7)": "holds 2 by 3", "models(:,:,0)": "from 1", "models(:,:,1)": "dead"}.items():
+    for name, message in {"models(:,:,7)": "holds 2 by 3", "models(:,:,0)": "from 1"}.items():
         with pytest.raises(InvalidProblemError, match=message):
             load_plant(path, name=name)
+    assert isinstance(load_plant(path, name="models(:,:,1)"), normopt.DeadTime)
 
 
 def test_the_layout_of_2010(saved):
@@ -138,8 +141,7 @@ def test_the_layout_of_2010(saved):
 
     G = load_plant(saved(G=old()))
     assert (G.A.tolist(), G.dt, G.input_labels) == (MODEL["a"].tolist(), 0.5, ["gust", "flap"])
-    with pytest.raises(InvalidProblemError, match="dead time"):
-        load_plant(saved(G=old(Input=np.ones((2, 1)))))
+    assert load_plant(saved(G=old(Input=np.ones((2, 1)))))(2) == pytest.approx(G(2) / 2)
 
 
 @pytest.mark.parametrize("kind", [ss, tf, zpk])
@@ -159,32 +161,69 @@ def test_a_static_gain(saved):
 
 
 def test_choosing_among_objects(saved):
-    path = saved(rig=record(plant=ss(0.5)), K=tf(), Z=model("frd", {"Response": np.eye(2)}))
+    path = saved(rig=record(plant=ss(0.5)), K=tf(), Z=model("pid", {"Kp": np.eye(2)}))
     with pytest.raises(InvalidProblemError, match="several plants"):
         load_plant(path)
     assert (load_plant(path, name="rig.plant").dt, load_plant(path, name="K").dt) == (0.5, 0.1)
     assert load_problem(path, struct="rig.plant", nmeas=1, ncon=1).dt == 0.5
-    with pytest.raises(InvalidProblemError, match=r"class frd.*ss\(P\)"):
+    with pytest.raises(InvalidProblemError, match=r"class pid.*ss\(P\)"):
         load_plant(path, name="Z")
 
 
+def test_the_delays_of_a_continuous_model_add_up(saved):
+    delays = {"Input": np.array([[0.0], [0.5]]), "Output": np.array([[2.0], [0]]), "IO": np.array([[0, 0], [3.0, 0]])}
+    data = {"num": cells([[[1], [2]], [[3], [4]]]), "den": cells([[[1, 1], [1, 2]], [[1, 3], [1, 4]]])}
+    path = saved(G=model("tf", data, **delays))
+    G = load_plant(path)
+    assert isinstance(G, normopt.DeadTime)
+    assert (G.dead_times.tolist(), G.G.input_labels) == ([[2, 2.5], [3, 0.5]], ["gust", "δ"])
+    assert G(1j)[1, 0] == pytest.approx(3 / (1j + 3) * np.exp(-3j))
+    with pytest.raises(InvalidProblemError, match=r"dead time: its InputDelay.*load_plant"):
+        load_problem(path, nmeas=1, ncon=1)
+
+
+@pytest.mark.parametrize("kind", [tf, zpk])
+def test_the_delays_of_a_sampled_model_become_states(saved, kind):
+    late = load_plant(saved(G=kind(IO=np.array([[0, 0], [3.0, 0]]), Input=np.array([[0.0], [1]]))))
+    z = np.exp(0.7j)
+    assert late(z) == pytest.approx(load_plant(saved(G=kind()))(z) / z ** np.array([[0, 1], [3, 1]]))
+
+
 @pytest.mark.parametrize(
-    ("kind", "place", "times"),
+    ("G", "words"),
     [
-        (ss, "Input", [[0], [0.5]]),
-        (ss, "Output", [[2], [0]]),
-        (ss, "Internal", [[0.3]]),
-        (ss, "Internal", [[0]]),
-        (tf, "Input", [[1], [0]]),
-        (tf, "IO", [[0, 0], [3, 0]]),
-        (zpk, "IO", [[0, 0], [3, 0]]),
+        (ss(Internal=np.array([[0.3]])), "its InternalDelay is 0.3"),
+        (ss(Internal=np.array([[0.0]])), "its InternalDelay is 0"),
+        (ss(Input=np.array([[-1.0], [0]])), "not negative"),
+        (ss(Input=np.ones((3, 1))), "needs the shape"),
+        (ss(0.1, Input=np.array([[0.5], [0]])), "whole numbers"),
+        (ss(0.1, Input=np.array([[1e12], [0]])), "GB"),
     ],
 )
-def test_dead_time_is_refused(saved, kind, place, times):
-    path = saved(G=kind(**{place: np.array(times, dtype=float)}))
-    for load in (load_plant, load_problem):
-        with pytest.raises(InvalidProblemError, match=f"dead time: its {place}Delay"):
-            load(path)
+def test_delays_that_cannot_be_read(saved, G, words):
+    with pytest.raises(InvalidProblemError, match=words):
+        load_plant(saved(G=G))
+
+
+@pytest.mark.parametrize(
+    ("unit", "time", "radians"),
+    [
+        ("rad/TimeUnit", "seconds", 1),
+        ("Hz", "seconds", 2 * np.pi),
+        ("Hz", "minutes", 120 * np.pi),
+        ("rpm", "minutes", 2 * np.pi),
+    ],
+)
+def test_a_measured_response(saved, unit, time, radians):
+    values = np.arange(12.0).reshape(2, 2, 3) * (1 + 2j)
+    G = model("frd", {"Response": values, "Frequency": np.array([[1.0], [2], [4]])}, Input=np.array([[0.0], [0.1]]))
+    G.properties |= {"FrequencyUnit_": np.array([unit]), "TimeUnit_": np.array([time])}
+    with nullcontext() if time == "seconds" else pytest.warns(UserWarning, match="is minutes"):
+        data = load_plant(path := saved(G=G))
+    assert (data.omega, data.input_labels) == (pytest.approx(radians * np.array([1, 2, 4])), ["gust", "δ"])
+    assert data.frdata == pytest.approx(values * np.exp(-1j * np.outer([0, 0.1], data.omega)))
+    with pytest.raises(InvalidProblemError, match=r"is an frd.*load_plant"):
+        load_problem(path, nmeas=1, ncon=1)
 
 
 def test_a_model_with_no_record_of_its_delays(saved):

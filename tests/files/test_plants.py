@@ -70,8 +70,8 @@ def test_what_is_no_plain_model(saved, tmp_path):
         load_plant(saved({"A": -1, "B1": 1, "B2": 1, "C1": 1, "C2": 1}))
     with pytest.raises(InvalidProblemError, match="no keyword pattern"):
         load_plant(saved(MODEL), pattern=None)
-    with pytest.raises(InvalidProblemError, match="class frd"):
-        load_plant(saved({"G": old_object("frd", w=1.0)}))
+    with pytest.raises(InvalidProblemError, match="class pid"):
+        load_plant(saved({"G": old_object("pid", Kp=1.0)}))
     normopt.synthesize(normopt.Problem.disturbance_attenuation(ct.tf(1, [1, -1])), "h2").save(tmp_path / "K.mat")
     with pytest.raises(InvalidProblemError, match="are the controller"):
         load_plant(tmp_path / "K.mat")
@@ -137,5 +137,19 @@ def test_octave_objects(saved):
 
 
 def test_dead_time_in_a_parent_object(saved):
-    with pytest.raises(InvalidProblemError, match="dead time: its ioDelayMatrix"):
-        load_plant(saved({"G": octave_ss(Ts=0, ioDelayMatrix=np.tri(2))}))
+    G = load_plant(saved({"G": octave_ss(Ts=0, ioDelayMatrix=np.tri(2))}))
+    assert G.dead_times.tolist() == [[1, 0], [1, 1]]
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"H": [[[1j, 2]]], "w": np.pi * np.array([2, 4])},
+        {"ResponseData": [[[1j, 2]]], "Frequency": [1, 2], "Units": "Hz"},
+    ],
+    ids=["Octave", "early MATLAB"],
+)
+def test_a_measured_response_in_an_old_layout(saved, fields):
+    fields = {key: np.array(value) for key, value in fields.items()}
+    data = load_plant(saved({"G": old_object("frd", **fields, lti=old_object("lti", tsam=0))}))
+    assert (data.frdata.tolist(), data.omega) == ([[[1j, 2]]], pytest.approx([2 * np.pi, 4 * np.pi]))

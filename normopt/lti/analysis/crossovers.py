@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg as la
 from scipy.optimize import brentq
 
-from normopt.lti.analysis.norms import subdivided, telling_frequencies
+from normopt.lti.analysis.norms import Response, subdivided, telling_frequencies
 from normopt.lti.arrays import Array, two_by_two
 from normopt.lti.models.scaling import state_scaling, time_scale, with_state_scaling
 from normopt.lti.system import System
@@ -23,6 +23,9 @@ from normopt.lti.system import System
 _ZERO = 1e-11
 # Each margin is lowered by this share, which is more than the error of its crossover.
 _SAFETY = 1e-8
+_BISECTIONS = 28
+# At the first frequency of a scan, S counts as real if its imaginary part is below this share.
+_ALMOST_REAL = 0.05
 
 
 class ClassicalMargins(NamedTuple):
@@ -36,17 +39,42 @@ class ClassicalMargins(NamedTuple):
 def classical_margins(S: System, period: float) -> ClassicalMargins:
     """`period` is 0 in continuous time. The delay is in the same unit."""
     real_at = np.append(_roots(S, -1, lambda values: values.imag), [0, np.inf])
-    real = S.response(real_at).real
+    crossovers = _roots(S, 1, lambda values: values.real - 0.5)
+    margins = _margins(S.response, real_at, crossovers, period)
+    # If the loop gain never falls below 1, any delay is too much.
+    return margins._replace(delay=0.0) if not period and S.D.item() <= 0.5 else margins
+
+
+def sampled_margins(S: Response, scan: Array, period: float) -> ClassicalMargins:
+    """For a loop that is known by its response, which these frequencies resolve. The first stands for zero."""
+    values = S(scan)[:, 0, 0]
+    real_at = _bisected(S, scan, values, lambda values: values.imag)
+    if abs(values[0].imag) < _ALMOST_REAL * abs(values[0]) and abs(values[0]) > _ALMOST_REAL**2:
+        real_at = np.append(real_at, scan[0])
+    return _margins(S, real_at, _bisected(S, scan, values, lambda values: values.real - 0.5), period)
+
+
+def _bisected(S: Response, scan: Array, values: Array, part: Callable[[Array], Array]) -> Array:
+    """Where a part of S changes its sign, all at once."""
+    signs = part(values) > 0
+    brackets = np.flatnonzero(signs[:-1] != signs[1:])
+    low, high = scan[brackets], scan[brackets + 1]
+    for _ in range(_BISECTIONS if len(brackets) else 0):
+        middle = (low + high) / 2
+        is_low = (part(S(middle)[:, 0, 0]) > 0) == signs[brackets]
+        low, high = np.where(is_low, middle, low), np.where(is_low, high, middle)
+    return (low + high) / 2
+
+
+def _margins(S: Response, real_at: Array, crossovers: Array, period: float) -> ClassicalMargins:
+    real = S(real_at).real
     real = real[(real < -_ZERO) | (real > 1 + _ZERO)]
     gain_db = abs(20 * np.log10(real / (real - 1))).min(initial=np.inf)
 
-    crossovers = _roots(S, 1, lambda values: values.real - 0.5)
-    lags = np.angle(1 - 1 / S.response(crossovers)[:, 0, 0])  # the phase lag that takes L to -1
+    lags = np.angle(1 - 1 / S(crossovers)[:, 0, 0])  # the phase lag that takes L to -1
     radians = 2 * np.arctan(crossovers) / period if period else crossovers
     is_inside = (radians > 0) & np.isfinite(radians)
     delay = (lags[is_inside] % (2 * np.pi) / radians[is_inside]).min(initial=np.inf)
-    if not period and S.D.item() <= 0.5:
-        delay = 0.0  # The loop gain never falls below 1, so any delay is too much.
     phase_deg = np.degrees(abs(lags).min(initial=np.inf))
     return ClassicalMargins(*(float(margin) * (1 - _SAFETY) for margin in (gain_db, phase_deg, delay)))
 

@@ -52,19 +52,22 @@ def slack(structure: Structure) -> float:
     return _GAIN_SLACK if structure.others[1] else _MU_SLACK
 
 
-def sampled_peak(response: Response, structure: Structure, scan: Array) -> Peak:
+def sampled_peak(response: Response, structure: Structure, scan: Array, is_refined: bool = True) -> Peak:
     """The highest bound at the sorted frequencies, and at the summits between them. It proves nothing."""
     M = response(scan)
     scaling = least_level(M, structure, POWERS[:-1], _NEAR)
     for refinement in range(_REFINEMENTS):
         if scaling is None:
             break
-        summits = np.setdiff1d(_summits(scan, scaling), scan)
+        summits = np.setdiff1d(_summits(scan, scaling), scan) if is_refined else scan[:0]
         if refinement and not len(summits):
             break
         order = np.argsort(np.append(scan, summits))
         logs = np.vstack([scaling.logs, scaling.logs[np.searchsorted(scan, summits)]])[order]
-        scan, M = np.append(scan, summits)[order], np.concatenate([M, response(summits)])[order]
+        scan, M = (
+            np.append(scan, summits)[order],
+            (np.concatenate([M, response(summits)]) if len(summits) else M)[order],
+        )
         scaling = least_level(M, structure, POWERS[-2:], _HOPEFUL, logs)
     if scaling is None:
         return Peak(np.inf, float(scan[0]))

@@ -8,6 +8,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator
 from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 import scipy.linalg as la
@@ -15,6 +16,7 @@ import scipy.linalg as la
 from normopt.lti.analysis.norms import gramians
 from normopt.lti.analysis.parabola import Parabolas
 from normopt.lti.arrays import Array
+from normopt.lti.delayed import DelayedSystem
 from normopt.lti.system import System
 
 _BLOCK = 64
@@ -25,12 +27,16 @@ _TAIL = 1e-9
 _PER_RADIAN = 3
 _MOST_TIMES = 20_000
 
+Simulated: TypeAlias = System | DelayedSystem
 
-def forced(system: System, times: Array, signal: Array) -> Array:
+
+def forced(system: Simulated, times: Array, signal: Array) -> Array:
     """The response from rest at ``times[0]`` to each column of `signal` alone.
 
     Between its samples the signal is linear in continuous time, and held in discrete time.
     """
+    if isinstance(system, DelayedSystem):
+        return system.forced(times, signal)
     form = system.triangular
     n, m = system.order, system.shape[1]
     # The state, the input and the input's slope evolve together.
@@ -50,16 +56,20 @@ def forced(system: System, times: Array, signal: Array) -> Array:
     return form.C @ states + system.D * signal[:, None, :]
 
 
-def step(system: System, times: Array) -> Array:
+def step(system: Simulated, times: Array) -> Array:
     """The response to a unit step at time 0. The times increase, and the last may be infinite."""
+    if isinstance(system, DelayedSystem):
+        return system.step(times)
     finite = times[np.isfinite(times)]
     padded = np.unique(np.append(0, finite))
     values = forced(system, padded, np.ones((len(padded), system.shape[1])))[len(padded) - len(finite) :]
     return np.concatenate([values, system.response(np.zeros(len(times) - len(finite))).real])
 
 
-def impulse(system: System, times: Array) -> Array:
+def impulse(system: Simulated, times: Array) -> Array:
     """The response to a unit pulse; in continuous time to a Dirac impulse, without the feedthrough."""
+    if isinstance(system, DelayedSystem):
+        return system.impulse(times)
     if system.discrete:
         earlier = step(system, times[times > 0] - 1)
         return step(system, times) - np.pad(earlier, ((len(times) - len(earlier), 0), (0, 0), (0, 0)))

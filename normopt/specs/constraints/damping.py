@@ -10,7 +10,7 @@ import numpy as np
 from normopt.convert import positive_number
 from normopt.lti.analysis.cuts import Cuts
 from normopt.lti.arrays import Array, or_one
-from normopt.problem import Problem
+from normopt.problem import Problem, require_poles
 from normopt.specs.constraints.rule import Margin, Rule
 from normopt.specs.loops import ClosedLoop, TunedLoop
 from normopt.specs.norms import Constraint, read_band
@@ -44,6 +44,7 @@ class Damping(Constraint):
         return f"Damping({self.ratio:g}{band})"
 
     def tied(self, problem: Problem) -> DampingBound:
+        require_poles(problem, repr(self))
         plant = problem.plant
         is_outside = ~plant.P22.wired_states()
         is_outside[len(is_outside) - problem.model.order :] = False  # The controller takes those into the loop.

@@ -13,7 +13,6 @@ import numpy as np
 
 from normopt.errors import InvalidProblemError
 from normopt.lti.analysis.cuts import Cuts, union
-from normopt.lti.analysis.mu import mu_peak
 from normopt.lti.analysis.scalings import Structure
 from normopt.problem import Problem
 from normopt.specs.channel import Channel
@@ -122,7 +121,7 @@ class DiskBound(Rule):
 
     def _peak(self, loop: ClosedLoop) -> float:
         if self.together:
-            return max(mu_peak(side.of_loop(loop.system)).gain for side in self.sides)
+            return max(loop.channel(side).mu_peak(Structure.of_scalars(len(side.rows))).gain for side in self.sides)
         return max(term.measure(loop) for term in self._each_loop)
 
     def margin(self, loop: ClosedLoop) -> Margin:

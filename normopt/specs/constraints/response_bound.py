@@ -11,10 +11,9 @@ import scipy.linalg as la
 from normopt.budget import Budget
 from normopt.lti.analysis.cuts import MOST_CUTS, Cuts
 from normopt.lti.analysis.norms import sampled_peak, telling_frequencies
-from normopt.lti.analysis.simulation import step_scan, summits
+from normopt.lti.analysis.simulation import Simulated, step_scan, summits
 from normopt.lti.arrays import Array, two_by_two
 from normopt.lti.plant import Plant
-from normopt.lti.system import System
 from normopt.specs.channel import Channel, Probe
 from normopt.specs.constraints.rule import Margin, Rule, current, is_expression
 from normopt.specs.loops import ClosedLoop, TunedLoop
@@ -59,7 +58,7 @@ class ResponseBound(Rule):
         )
         return replace(self, probe=replace(self.probe, points=points), lower=lower, upper=upper)
 
-    def response(self, system: System, times: Array) -> Array:
+    def response(self, system: Simulated, times: Array) -> Array:
         """The probe's kind of response, for any system and times."""
         return replace(self.probe, points=times).read(system)
 
@@ -73,7 +72,7 @@ class ResponseBound(Rule):
         at, heights = summits(times, excess[:, np.isfinite(excess[0])])
         return at[np.argsort(-heights)], -np.sort(-heights)
 
-    def sharpened(self, system: System, most: int) -> Self:
+    def sharpened(self, system: Simulated, most: int) -> Self:
         """If it is held: at both ends, and at so many points between them where this channel comes closest to it."""
         if not self.held:
             return self
@@ -82,7 +81,7 @@ class ResponseBound(Rule):
         return self.at(np.unique(np.append(closest[:most], times[[0, -1]])))
 
     def margin(self, loop: ClosedLoop) -> Margin:
-        system = self.probe.channel.of_loop(loop.system)
+        system = loop.channel(self.probe.channel).in_time
         rule = self.sharpened(system, _CLOSEST_POINTS)
         values = rule.probe.read(system).ravel()
         bounds: Array = np.append(rule.lower, rule.upper)
@@ -107,7 +106,7 @@ class ResponseBound(Rule):
 
     def _excess(self, channel: TunedLoop) -> Cuts:
         """By how much the response passes its bounds, where it is closest to them."""
-        T1 = channel.plant.P11
+        T1 = channel.in_time
         rule = self.sharpened(T1, MOST_CUTS // 2)
         times, values = rule.probe.points, rule.probe.read(T1)
         excess = np.stack([values - rule.upper, rule.lower - values])
@@ -178,7 +177,7 @@ class ResponseBound(Rule):
         points = self.probe.points
         if self.held or self.steady or not self.written or len(points) < 2:
             return ""
-        system = self.probe.channel.of_loop(loop.system)
+        system = loop.channel(self.probe.channel).in_time
         times = self.scan(system.poles, system.discrete)
         values = self.response(system, times)
         later = np.clip(np.searchsorted(points, times), 1, len(points) - 1)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from normopt.lti.analysis.cuts import NEAR_PEAK, Cuts
-from normopt.lti.analysis.mu import is_proven_below
 from normopt.lti.analysis.norms import telling_frequencies
 from normopt.lti.analysis.scalings import balancing, each_level
 from normopt.lti.arrays import largest_gains
@@ -46,9 +45,7 @@ class RobustStability(Rule):
         return Margin(self.name, mu, 1.0, 1 - mu)
 
     def holds(self, loop: ClosedLoop, tol: float, strict: bool) -> bool:
-        if loop.cross_check is None or len(self.delta.blocks) == 1:
-            return self.mu.measure(loop) < 1
-        return is_proven_below(self.delta.channel.of_loop(loop.system), self.mu.structure, 1.0)
+        return loop.channel(self.delta.channel).is_mu_below(self.mu.structure, 1.0)
 
     def cuts(self, loop: TunedLoop, back_off: float) -> Cuts:
         """There are none while a rough D shows that mu is far from 1."""

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from normopt.lti.analysis.cuts import Cuts
 from normopt.lti.analysis.norms import gramians, h2_norm, stable_gradient
 from normopt.lti.arrays import Array
-from normopt.specs.cross_check import h2_opinion
 from normopt.specs.loops import ClosedLoop, TunedLoop
 from normopt.specs.terms.term import Term
+from normopt.specs.true_loops import TunedTrueLoop
 
 
 class H2Term(Term):
@@ -17,15 +15,10 @@ class H2Term(Term):
     bounding_norm = "h2"
 
     def norm_of(self, channel: ClosedLoop) -> float:
-        system = channel.system
-        if not system.discrete and system.D.any():
-            return np.inf
-        if channel.cross_check is None:
-            return h2_norm(system)
-        return h2_opinion(system, channel.cross_check)
+        return channel.h2_norm()
 
     def cuts_of(self, channel: TunedLoop) -> Cuts:
-        return h2_cuts(channel)
+        return channel.h2_cuts() if isinstance(channel, TunedTrueLoop) else h2_cuts(channel)
 
     def sampling_gain(self, period: float) -> float:
         return float(period**0.5)

@@ -5,16 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from normopt.lti.analysis.cuts import MOST_CUTS, NEAR_PEAK, NEAR_SCAN, Cuts
-from normopt.lti.analysis.norms import hinf_norm, sampled_peak, stays_below, telling_frequencies
 from normopt.lti.analysis.parabola import Parabolas
 from normopt.lti.arrays import Array, adjoint, largest_gains
-from normopt.lti.domain import to_half_plane
-from normopt.specs.cross_check import hinf_opinion
-from normopt.specs.loops import PER_DECADE, ClosedLoop, TunedLoop
+from normopt.specs.loops import ClosedLoop, TunedLoop
 from normopt.specs.terms.term import Term
+from normopt.specs.true_loops import TunedTrueLoop
 
-# A resonance is also scanned this many half-widths from its centre.
-_SHOULDER = 2.5
 # Gains that agree to this share are equally high.
 _FLAT = 1e-4
 # Where parabolas fail to find a peak, its bracket shrinks by this factor, so many times.
@@ -28,32 +24,18 @@ class HinfTerm(Term):
     bounding_norm = "hinf"
 
     def norm_of(self, channel: ClosedLoop) -> float:
-        if channel.cross_check is None:
-            return hinf_norm(channel.system, self.band).gain
-        return hinf_opinion(channel.system, channel.cross_check, self.band)
+        return channel.peak_gain(self.band)
 
     def cuts_of(self, channel: TunedLoop) -> Cuts:
-        return hinf_cuts(channel, self.band)
+        return channel.peak_cuts(self.band) if isinstance(channel, TunedTrueLoop) else hinf_cuts(channel, self.band)
 
     def stays_below(self, loop: ClosedLoop, level: float) -> bool:
-        if loop.cross_check is not None:
-            return super().stays_below(loop, level)
-        return stays_below(self.channel.of_loop(loop.system), level / self.factor, self.band)
-
-
-def gain_above(loop: ClosedLoop, limit: float) -> float | None:
-    """A gain above the limit, if a glance at the likeliest frequencies shows one. That spares measuring the norm."""
-    peak = sampled_peak(loop.system, telling_frequencies(loop.poles, loop.system.discrete))
-    if not peak.gain > limit:
-        return None
-    if loop.cross_check is not None and not largest_gains(loop.response(np.array([peak.frequency])))[0] > limit:
-        return None
-    return peak.gain
+        return loop.channel(self.channel).stays_below(level / self.factor, self.band)
 
 
 def hinf_cuts(loop: TunedLoop, band: tuple[float, float]) -> Cuts:
     """The singular values near the peak gain: at each local peak, and at the points of the scan."""
-    scan = np.unique(np.append(loop.scan, shoulders(loop)).clip(*band))
+    scan = np.unique(loop.scan_with_shoulders.clip(*band))
     heights = largest_gains(loop.response(scan))
     peak = heights.max()
     padded = np.concatenate([[0], heights, [0]])
@@ -75,13 +57,6 @@ def hinf_cuts(loop: TunedLoop, band: tuple[float, float]) -> Cuts:
         return ((adjoint(U) @ T2)[f, k][:, :, None] * (T3 @ adjoint(Vh))[f, :, k][:, None, :]).real
 
     return Cuts(values[f, k], 2.0 * k + (f < len(inner)), np.log(at[f].clip(1e-99, 1e99)), gradients)
-
-
-def shoulders(loop: TunedLoop) -> Array:
-    """Frequencies between a sharp resonance and the lattice. A zero beside the pole pushes the peak out to there."""
-    poles = to_half_plane(loop.poles, loop.plant.discrete)[:, None]
-    offsets = poles.real * np.array([-_SHOULDER, _SHOULDER])
-    return np.asarray((poles.imag + offsets)[abs(offsets) < (10 ** (0.5 / PER_DECADE) - 1) * poles.imag])
 
 
 def _summits(loop: TunedLoop, scan: Array, heights: Array, tops: Array) -> Array:

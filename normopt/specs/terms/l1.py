@@ -7,6 +7,7 @@ import numpy as np
 from normopt.lti.analysis.cuts import Cuts
 from normopt.lti.analysis.simulation import l1_norm, pulse_blocks
 from normopt.lti.arrays import Array, adjoint
+from normopt.lti.system import System
 from normopt.specs.loops import ClosedLoop, TunedLoop
 from normopt.specs.terms.term import Term
 
@@ -16,7 +17,9 @@ class L1Term(Term):
     bounding_norm = "hinf"
 
     def norm_of(self, channel: ClosedLoop) -> float:
-        return l1_norm(channel.system)
+        system = channel.in_time
+        assert isinstance(system, System)  # Dead time is continuous.
+        return l1_norm(system)
 
     def cuts_of(self, channel: TunedLoop) -> Cuts:
         return l1_cuts(channel)

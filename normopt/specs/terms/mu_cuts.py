@@ -7,18 +7,14 @@ where turns between D and the controller would stall.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from normopt.lti.analysis.cuts import MOST_CUTS, Cuts
-from normopt.lti.analysis.norms import subdivided
 from normopt.lti.analysis.scalings import Structure, WarmStart, sensitivities
 from normopt.lti.arrays import Array
 from normopt.lti.domain import WHOLE_AXIS
 from normopt.specs.loops import TunedLoop
 from normopt.specs.sampled import Candidates, interpolated_summits, places_of
-from normopt.specs.terms.hinf import shoulders
 
 # Where two singular values tie, the Schatten norm of this power lies 0.3% above them.
 _POWER = 256
@@ -30,7 +26,7 @@ MU_BACK_OFF = 2.5e-3
 
 def mu_cuts(loop: TunedLoop, structure: Structure, band: tuple[float, float] = WHOLE_AXIS) -> Cuts:
     """Raises `LinAlgError` if a worst gain is infinite."""
-    scan = np.unique(fine_scan([loop]).clip(*band))
+    scan = loop.fine_scan(band)
     M, places = loop.response(scan), places_of(scan)
     warm = loop.source.warm_starts.setdefault(structure, WarmStart())
     scaling = warm.least_level(M, places, structure, _POWER, _NEAR)
@@ -53,8 +49,3 @@ def mu_cuts(loop: TunedLoop, structure: Structure, band: tuple[float, float] = W
 
     excess = np.append(np.log(summits), scaling.excess[candidates.others])
     return Cuts(warm.level + factors * excess, 1.0 * (np.arange(len(kept)) < len(triples)), places[kept], gradients)
-
-
-def fine_scan(loops: Sequence[TunedLoop]) -> Array:
-    """Frequencies between which a parabola finds a peak to about three digits."""
-    return subdivided(np.unique(np.concatenate([np.append(loop.scan, shoulders(loop)) for loop in loops])))

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from normopt.lti.analysis.cuts import Cuts
-from normopt.lti.analysis.mu import estimated_peak, mu_peak
 from normopt.lti.analysis.scalings import Structure, balancing
 from normopt.lti.arrays import Array
 from normopt.lti.system import System, diagonal
@@ -55,9 +54,7 @@ class MuTerm(Term):
         return Structure(self.delta.blocks)
 
     def norm_of(self, channel: ClosedLoop) -> float:
-        """A loop without a cross-check is on trial, and is spared the proof."""
-        peak = estimated_peak if channel.cross_check is None else mu_peak
-        return peak(channel.system, self.structure, self.band).gain
+        return channel.mu_peak(self.structure, self.band).gain
 
     def cuts_of(self, channel: TunedLoop) -> Cuts:
         return mu_cuts(channel, self.structure, self.band)

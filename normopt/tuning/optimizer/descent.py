@@ -1,4 +1,4 @@
-"""The descent of a controller of free order on a plain norm, or on a worst gain.
+"""The descent of a controller of free order on a plain norm, or on a peak gain under Delta or dead time.
 
 Each step closes a Q around the stations, which `steps` finds on samples. Samples alone can miss a loop that has crossed
 into instability, so every step is measured in state space. It adds states, so the stations are then truncated.
@@ -8,18 +8,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from normopt.basis.functions import Expansion, cascade, realized
 from normopt.budget import Budget
 from normopt.controller.check import closed
-from normopt.lti.analysis.mu import estimated_peak
-from normopt.lti.analysis.scalings import Structure
 from normopt.lti.plant import Plant
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.specification import Specification
-from normopt.tuning.optimizer.steps import Stepper
+from normopt.specs.true_loops import TrueLoop
+from normopt.tuning.optimizer.steps import Stepper, TrueCentre
 from normopt.tuning.task import Task, truncated
 from normopt.youla.centred import CentredLoop, Controller, whole
 
@@ -52,15 +52,12 @@ class _Trial:
 def descend(task: Task, norm: str, controller: Controller, enough: float) -> Iterator[tuple[Controller, float]]:
     """Yield ever better controllers with their norms, from the given one, which stabilizes, to the norm `enough`.
 
-    For a task's `worst_gain`, the norm is "hinf".
+    For a task with a `peak_structure`, the norm is "hinf".
     """
-    plants = task.objective_plants if task.worst_gain else [task.plant]
-    structure = task.worst_gain.structure if task.worst_gain else None
+    structure = task.peak_structure
+    plants = [task.plant] if structure is None else task.objective_plants
     plant = plants[0]
-
-    def value_of(controller: Controller) -> float:
-        return max(norm_under(each, norm, controller, structure) for each in plants)
-
+    value_of = partial(norm_under, plant, norm) if structure is None else partial(_peak_under, task)
     value = value_of(controller)
     yield controller, value
     longest = LONGEST + max(min(plant.system.order, LONGEST), _largest_order(controller))
@@ -73,7 +70,9 @@ def descend(task: Task, norm: str, controller: Controller, enough: float) -> Ite
         if not max(enough, 0) < value < np.inf:
             return
         loop, *others = (CentredLoop.of(each, controller) for each in plants)
-        stepper = Stepper(loop, value, task.natural_poles, sizes[0], task.budget, structure, others)
+        stepper = Stepper(
+            loop, value, task.natural_poles, sizes[0], task.budget, structure, others, _true_centres(task, controller)
+        )
         Q, predicted = stepper.h2_step(task.tol, damping) if norm == "h2" else stepper.hinf_step(task.tol, enough)
         predicted_gain = 1 - predicted / value
         gain = 0.0
@@ -106,17 +105,28 @@ def _largest_order(controller: Controller) -> int:
     return max(station.K.order for station in controller)
 
 
-def norm_under(plant: Plant, norm: str, controller: Controller, structure: Structure | None = None) -> float:
-    """Return the norm of the closed loop, which is infinite if the controller does not stabilize it.
-
-    With a `structure`, it is the worst gain.
-    """
+def norm_under(plant: Plant, norm: str, controller: Controller) -> float:
+    """Return the norm of the closed loop, which is infinite if the controller does not stabilize it."""
     loop = closed(plant, whole(controller, plant))
-    if not loop.is_stable():
+    return Specification.of_norm(norm, loop.shape).measure(ClosedLoop(loop)) if loop.is_stable() else np.inf
+
+
+def _peak_under(task: Task, controller: Controller) -> float:
+    """The same for the task's own objective, without its factor."""
+    loops = task.loops(controller)
+    if not all(loop.is_stable() for loop in loops):
         return np.inf
-    if structure is not None:
-        return estimated_peak(loop, structure).gain
-    return Specification.of_norm(norm, loop.shape).measure(ClosedLoop(loop))
+    terms = [case.goal.objective[0] for case in task.check.cases]
+    return max(term.measure(loop) / term.factor for term, loop in zip(terms, loops, strict=True))
+
+
+def _true_centres(task: Task, controller: Controller) -> list[TrueCentre | None]:
+    if task.is_rational:
+        return [None] * len(task.plants)
+    return [
+        TrueCentre.of(loop, controller, case.goal.objective[0].measured_channel) if isinstance(loop, TrueLoop) else None
+        for case, loop in zip(task.check.cases, task.loops(controller), strict=True)
+    ]
 
 
 @dataclass(frozen=True, eq=False)

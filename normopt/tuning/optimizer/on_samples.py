@@ -19,9 +19,7 @@ from normopt.lti.domain import WHOLE_AXIS, from_half_plane, to_half_plane
 from normopt.lti.models.scaling import time_scale
 from normopt.lti.system import System
 from normopt.solvers.sqp import Point
-from normopt.specs.loops import TunedPlant
-from normopt.specs.sampled import SampledLoops, SampledPlants, peak_cuts
-from normopt.specs.terms.mu_cuts import fine_scan
+from normopt.specs.sampled import SampledLoops, SampledPlants, inner, peak_cuts
 from normopt.tuning.optimizer.optimize import Evaluator, descent_end, improving
 from normopt.tuning.optimizer.smooth import OnSamples, SmoothDescent
 from normopt.tuning.structures.family import Family, Responder
@@ -31,8 +29,6 @@ from normopt.tuning.task import Task
 # such as that of an undamped pole, lies on it.
 _PER_DECADE = 24
 _SHIFT = 0.382
-# The samples of a worst gain follow the loop's poles, and are shifted by this factor for the same reason.
-_OFF_ROUND = 1 + 1e-6
 # The lattice shows the peak of a pole that has at least this damping.
 _RESOLVED_DAMPING = 0.05
 # It reaches this factor past the poles. One more sample, at this factor below its start, stands for zero frequency.
@@ -69,15 +65,15 @@ def descended_on_samples(
 
 
 def descended_smoothly(task: Task, family: Family, x: Array, enough: float) -> tuple[Array, float]:
-    """On the task's worst gain. Returns the best parameters and about their value."""
-    term = task.worst_gain
-    assert term is not None
-    tuned_plants = [TunedPlant(plant, family.order) for plant in task.objective_plants]
+    """For a task with a `peak_structure`. Returns the best parameters and about their value."""
+    assert task.peak_structure is not None
+    factor = task.check.goal.objective[0].factor
+    pairs = zip(task.tuned_plants(family.order), task.check.cases, strict=True)
+    tuned_plants = [plant.channel(case.goal.objective[0].measured_channel) for plant, case in pairs]
 
     def samples_for(x: Array) -> OnSamples:
-        frequencies = fine_scan([plant.under(family.gain(x)) for plant in tuned_plants])
-        frequencies[0] = frequencies[1] / _TO_ZERO
-        plants = SampledPlants.of(task.objective_plants, frequencies * _OFF_ROUND)
+        frequencies = np.unique(np.concatenate([plant.under(family.gain(x)).fine_scan() for plant in tuned_plants]))
+        plants = SampledPlants.stacked([plant.sampled(inner(frequencies)) for plant in tuned_plants])
         responder = family.responder(task, plants.frequencies)
 
         def on_samples(x: Array) -> SampledLoops | None:
@@ -88,8 +84,8 @@ def descended_smoothly(task: Task, family: Family, x: Array, enough: float) -> t
 
     best = x, np.inf
     with suppress(OutOfTime, np.linalg.LinAlgError):  # what was reached so far stands
-        for trial, value in SmoothDescent(term.structure, task.pattern, samples_for, task.budget).points(x):
-            best = min(best, (trial, term.factor * value), key=lambda pair: pair[1])
+        for trial, value in SmoothDescent(task.peak_structure, task.pattern, samples_for, task.budget).points(x):
+            best = min(best, (trial, factor * value), key=lambda pair: pair[1])
             if best[1] <= enough:
                 break
     return best
@@ -98,6 +94,8 @@ def descended_smoothly(task: Task, family: Family, x: Array, enough: float) -> t
 def _samples_pay(task: Task, family: Family) -> bool:
     """They serve if one peak gain on each plant is all that is asked. One loop alone is as quick in its own modes."""
     check = task.check
+    if not task.is_rational:
+        return False  # Its exact evaluation is on samples already.
     if check.pole_bounds or len(task.left) or not (check.has_several_plants or family.is_slow_to_realize):
         return False
     goals = [case.goal for case in check.cases]

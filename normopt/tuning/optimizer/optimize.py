@@ -33,7 +33,7 @@ class Evaluator:
     def __init__(self, task: Task, family: Family) -> None:
         self.task = task
         self.family = family
-        self.plants = [TunedPlant(plant, family.order) for plant in task.plants]
+        self.plants = task.tuned_plants(family.order)
         self.pole_plants = [TunedPlant(plant, family.order) for plant in task.pole_plants]
         self.back_off = min(_BACK_OFF * task.tol, 1e-4)
 

@@ -1,4 +1,4 @@
-"""Lowering a worst gain on samples, by Gauss-Newton steps on a smooth maximum over all singular values.
+"""Lowering a peak gain on samples, by Gauss-Newton steps on a smooth maximum over all singular values.
 
 At the optimum the scaled gain is flat, and its singular values tie at most frequencies. A quasi-Newton method crawls
 along so many kinks. Here the maximum is a Schatten norm over all samples, whose curvature is known, and its power
@@ -13,12 +13,12 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-import scipy.linalg as la
 from scipy.special import logsumexp, softmax
 
 from normopt.budget import Budget
 from normopt.lti.analysis.scalings import Scaling, Structure, WarmStart, log_norms, unsmoothed
 from normopt.lti.arrays import Array, adjoint, or_one
+from normopt.solvers.samples import Cholesky
 from normopt.specs.sampled import SampledLoops
 
 _POWERS = (16, 32, 64, 128, 256, 512)
@@ -27,6 +27,9 @@ _STEPS = 8
 _CONVERGED = 0.02
 # A sample is of no account where its gain, to the power, is below this.
 _NEGLIGIBLE = 1e-5
+# A step looks at most at so many of the highest samples, and at so many others for its damping.
+_MOST_SAMPLES = 400
+_SPREAD_OUT = 80
 _FIRST_DAMPING = 1.0
 _LEAST_DAMPING = 1e-4
 _MOST_TRIALS = 8
@@ -83,7 +86,7 @@ class _Model:
         metric = metric + np.diag(1e-5 * metric.diagonal() + 1e-8 / (x**2 + 1e-2 * (x**2).mean() + 1e-4))
         before = self._smooth_maximum(self.scaling.excess)
         for _ in range(_MOST_TRIALS):
-            step = -la.cho_solve(la.cho_factor(hessian + damping * metric, check_finite=False), gradient)
+            step = -Cholesky(hessian + damping * metric).solve(gradient)
             predicted = -gradient @ step - step @ hessian @ step / 2
             gain = before - self._after(on_samples, x, step)
             if gain > 0.1 * predicted:
@@ -100,20 +103,38 @@ class _Model:
         if (loops := on_samples(x + step)) is None:
             return np.inf
         drift = self._by_links[2] @ (self._jacobian @ step)[:, :, None]
-        logs = np.array([self.scaling.logs] * 2)
-        logs[1, :, :-1] += drift[:, :, 0].clip(-1, 1)
+        logs = np.array([self.scaling.logs] * (2 if self.structure.blocks else 1))
+        logs[-1, self._chosen, :-1] += drift[:, :, 0].clip(-1, 1)
         return self._smooth_maximum(log_norms(np.concatenate(loops.T1), self.structure, logs, self.power).min(axis=0))
 
     @cached_property
+    def _weights(self) -> Array:
+        return softmax(self.power * self.scaling.excess)
+
+    @cached_property
+    def _spread_out(self) -> Array:
+        """Samples that lie about evenly in the logarithm of the frequency, on each plant."""
+        places = self.loops.plants.places
+        even = np.unique(np.searchsorted(places, np.linspace(places[1], places[-2], _SPREAD_OUT)))
+        return np.add.outer(len(places) * np.arange(len(self.loops.T1)), even).ravel()
+
+    @cached_property
+    def _chosen(self) -> Array:
+        """The samples that the model is made of: those, and the ones of any weight."""
+        heaviest = np.argsort(-self._weights)[:_MOST_SAMPLES]
+        return np.union1d(self._spread_out, heaviest[self._weights[heaviest] > _NEGLIGIBLE * self._weights.max()])
+
+    @cached_property
     def _jacobian(self) -> Array:
-        """For each sample, the real parts of the links and then their imaginary parts, by the parameters."""
-        plants, count = self.loops.T1.shape[:2]
+        """For each chosen sample, the real parts of the links and then their imaginary parts, by the parameters."""
+        f = self._chosen % self.loops.T1.shape[1]
         rows, columns = np.nonzero(self.links)
         left = np.eye(len(self.links))[rows]
-        right = np.eye(self.links.shape[1])[np.tile(columns, 2 * count)]
-        f = np.arange(count).repeat(2 * len(rows))
-        slopes = self.loops.controller.slopes(f, np.tile(np.vstack([left, -1j * left]), (count, 1)), right)
-        return np.tile(slopes.reshape(count, 2 * len(rows), -1), (plants, 1, 1))
+        right = np.eye(self.links.shape[1])[np.tile(columns, 2 * len(f))]
+        slopes = self.loops.controller.slopes(
+            f.repeat(2 * len(rows)), np.tile(np.vstack([left, -1j * left]), (len(f), 1)), right
+        )
+        return slopes.reshape(len(f), 2 * len(rows), -1)
 
     @cached_property
     def _by_parameters(self) -> tuple[Array, Array, Array]:
@@ -121,12 +142,13 @@ class _Model:
         gradients, hessians, _, grams = self._by_links
         J = self._jacobian
         flat = np.concatenate(J)
-        weights = softmax(self.power * self.scaling.excess)
+        weights = self._weights[self._chosen]
         each = (gradients[:, None] @ J)[:, 0]
         gradient = weights @ each
         spread = np.sqrt((self.power - 1) * weights)[:, None] * (each - gradient)
         hessian = flat.T @ np.concatenate((weights[:, None, None] * hessians) @ J) + spread.T @ spread
-        return gradient, hessian, flat.T @ np.concatenate(grams @ J) / len(J)
+        even = np.isin(self._chosen, self._spread_out)
+        return gradient, hessian, np.concatenate(J[even]).T @ np.concatenate(grams[even] @ J[even]) / even.sum()
 
     @cached_property
     def _by_links(self) -> tuple[Array, Array, Array, Array]:
@@ -136,7 +158,7 @@ class _Model:
         k = len(self.structure.blocks)
         drift = -np.linalg.solve(hessians[:, :k, :k] + 1e-6 * np.eye(k), hessians[:, :k, k:])
         by_links = changes[:, k:].reshape(len(changes), changes.shape[1] - k, -1)
-        sizes = np.exp(2 * self.scaling.excess)[:, None, None]
+        sizes = np.exp(2 * self.scaling.excess[self._chosen])[:, None, None]
         return (
             gradients[:, k:] + (gradients[:, None, :k] @ drift)[:, 0],
             hessians[:, k:, k:] + hessians[:, k:, :k] @ drift,
@@ -149,10 +171,11 @@ class _Model:
 
         Both are relative to the Schatten norm, and padded to a square.
         """
-        structure, logs = self.structure, self.scaling.logs
-        N = structure.scaled(np.concatenate(self.loops.T1), logs)
+        structure, logs = self.structure, self.scaling.logs[self._chosen]
+        n, f = np.unravel_index(self._chosen, self.loops.T1.shape[:2])
+        N = structure.scaled(self.loops.T1[n, f], logs)
         U, values, Vh = np.linalg.svd(N)
-        T2, T3 = self.loops.sides(*np.unravel_index(np.arange(len(N)), self.loops.T1.shape[:2]))
+        T2, T3 = self.loops.sides(n, f)
         outputs, inputs = structure.factors(logs)
         rows, columns = np.nonzero(self.links)
         left = (adjoint(U) @ (outputs[:, :, None] * T2)).swapaxes(1, 2)[:, rows]
@@ -161,11 +184,11 @@ class _Model:
         signs = structure.left.T[:-1, :, None] - structure.right.T[:-1, None, :]
         by_D = adjoint(U)[:, None] @ (signs * N[:, None]) @ adjoint(Vh)[:, None]
         changes = np.concatenate([by_D, by_links, 1j * by_links], axis=1)
-        n = max(N.shape[1:])
-        changes = np.pad(changes, ((0, 0), (0, 0), (0, n - N.shape[1]), (0, n - N.shape[2])))
+        side = max(N.shape[1:])
+        changes = np.pad(changes, ((0, 0), (0, 0), (0, side - N.shape[1]), (0, side - N.shape[2])))
         largest = or_one(values[:, :1])
         norms = largest * or_one(((values / largest) ** self.power).sum(axis=1, keepdims=True)) ** (1 / self.power)
-        return np.pad(values / norms, ((0, 0), (0, n - values.shape[1]))), changes / norms[:, :, None, None]
+        return np.pad(values / norms, ((0, 0), (0, side - values.shape[1]))), changes / norms[:, :, None, None]
 
 
 def _schatten_derivatives(values: Array, changes: Array, power: int) -> tuple[Array, Array]:

@@ -42,6 +42,7 @@ _SMALL_ROOM = 0.003
 _SMALL_GAIN = 0.01
 # From this mu on, the worst gain is tame enough for a descent.
 _ROBUST = 0.9
+_STEPS_ON_MODELS = 15
 
 
 class Placement(NamedTuple):
@@ -125,6 +126,14 @@ def stabilized_by_small_gain(task: Task, family: Family, rng: np.random.Generato
     if least < task.check.decay - _SMALL_ROOM * rate:
         return None
     return stabilized(task, family, family.drawn(task, rng, _SMALL_GAIN), _SMALL_ROOM)
+
+
+def truly_stabilized(task: Task, family: Family, x: Array) -> Array:
+    """Parameters that stabilize the models may fail on the true plants. A better loop on the models has more margin."""
+    if task.is_rational or task.stabilizes(family.controller(x)):
+        return x
+    points = optimized(task.on_models, family, x, _STEPS_ON_MODELS)
+    return next((point.x for point in points if task.stabilizes(family.controller(point.x))), x)
 
 
 def robustly_stabilized(task: Task, family: Family, x: Array) -> tuple[Array, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,13 +21,16 @@ from normopt.lti.arrays import Array, adjoint, largest_gains, or_one
 from normopt.lti.domain import margins
 from normopt.lti.models.truncation import balanced
 from normopt.lti.system import System
+from normopt.plants.true_plant import TruePlant
 from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.samples import Samples, combine
 from normopt.solvers.sqp import Point
-from normopt.specs.sampled import SampledController, SampledLoops, SampledPlants, peak_cuts
+from normopt.specs.channel import Channel
+from normopt.specs.sampled import SampledController, SampledLoops, SampledPlants, inner, peak_cuts
+from normopt.specs.true_loops import TrueLoop, channel_samples
 from normopt.tuning.optimizer.optimize import improving
 from normopt.tuning.optimizer.smooth import SmoothDescent
-from normopt.youla.centred import CentredLoop
+from normopt.youla.centred import CentredLoop, Controller
 
 # The search for an H-infinity step takes at most so many iterations, each with about so many cuts.
 _ITERATIONS = 30
@@ -45,6 +48,24 @@ class Step(NamedTuple):
     predicted: float  # the norm after it
 
 
+class TrueCentre(NamedTuple):
+    """A centred loop around a true plant, the channel that counts, and the frequencies that resolve it at Q = 0."""
+
+    plant: TruePlant
+    channel: Channel
+    frequencies: Array
+
+    @staticmethod
+    def of(loop: TrueLoop, controller: Controller, channel: Channel) -> TrueCentre:
+        truth = loop.feedback.plant
+        centred = replace(truth, frame=CentredLoop.of(truth.frame, controller).affine, has_loop=True)
+        return TrueCentre(centred, channel, loop.feedback.frequencies)
+
+    def sampled(self, frequencies: Array) -> SampledPlants:
+        whole = SampledPlants.split(frequencies, self.plant.response(frequencies)[None], self.plant.loop_shape)
+        return channel_samples(whole, self.channel)
+
+
 @dataclass(frozen=True, eq=False)
 class Stepper:
     """The steps from one controller, in a basis of `size` poles."""
@@ -54,24 +75,31 @@ class Stepper:
     natural: Array  # poles that suit the problem, whatever the controller
     size: int
     budget: Budget
-    structure: Structure | None = None  # with it, the peak gain is a worst gain
+    structure: Structure | None = None  # with it, the peak gain is lowered as a smooth maximum
     others: Sequence[CentredLoop] = ()  # and may be that of further plants too
+    truths: Sequence[TrueCentre | None] = (None,)  # for each plant; where there is one, its loop is only a model
 
     @cached_property
     def poles(self) -> Array:
         """The basis of Q, from the natural poles and the dominant ones of the closed loop."""
         discrete = self.loop.plant.discrete
-        form = balanced(self.loop.affine.P11)
-        significant = int((form.values > 0.02 * form.values.max(initial=0)).sum())
-        dominant = np.append(self.natural, form.truncated(min(self.size // 2, significant)).poles)
+        dominant = self.natural
+        if self._is_model_stable:
+            form = balanced(self.loop.affine.P11)
+            significant = int((form.values > 0.02 * form.values.max(initial=0)).sum())
+            dominant = np.append(dominant, form.truncated(min(self.size // 2, significant)).poles)
         dominant = dominant[margins(dominant, discrete) > 0]
         return spread(np.append(dominant, ladder(dominant, discrete, 1.5, 1, 3)), self.size, discrete, blur=0.1)
 
     @cached_property
     def loop_poles(self) -> Array:
         """Poles for a grid that represents the loop. A static loop has none, and takes the natural ones."""
-        poles = cover(self.loop.affine.system)
+        poles = cover(self.loop.affine.system) if self._is_model_stable else np.zeros(0)
         return poles if len(poles) else self.natural
+
+    @property
+    def _is_model_stable(self) -> bool:
+        return self.truths[0] is None or self.loop.affine.system.is_stable()
 
     def h2_step(self, tol: float, damping: float) -> Step:
         """A damped Gauss-Newton step. Without T4 the problem is the convex one, with a mask."""
@@ -92,7 +120,12 @@ class Stepper:
         discrete = self.loop.plant.discrete
         frequencies = self._peak_frequencies()
         self._reserve(frequencies)
-        plants = SampledPlants.of([loop.affine for loop in (self.loop, *self.others)], frequencies)
+        plants = SampledPlants.stacked(
+            [
+                SampledPlants.of([loop.affine], frequencies) if truth is None else truth.sampled(frequencies)
+                for loop, truth in zip((self.loop, *self.others), self.truths, strict=True)
+            ]
+        )
         evaluate = _PeakOfQ(plants, sample(self.poles, frequencies, discrete), self.loop.mask)
         x = np.zeros((len(self.poles) + 1) * self.loop.mask.sum())
         self.budget.reserve(100.0 * len(x) ** 2, f"A step in {len(x)} coefficients")
@@ -115,10 +148,12 @@ class Stepper:
         discrete = self.loop.plant.discrete
         thinned = spread(self.loop_poles, 2 * self.size, discrete, blur=0.1)
         grid = Circle.around(self.loop_poles, discrete).grid(self.poles, self.poles, thinned)
-        peaks = [self._peaks(loop.affine.P11) for loop in (self.loop, *self.others)]
+        pairs = zip((self.loop, *self.others), self.truths, strict=True)
+        peaks = [self._peaks(loop.affine.P11) if truth is None else truth.frequencies for loop, truth in pairs]
         frequencies = np.unique(np.concatenate([subdivided(grid.frequencies, 2), *peaks, [0, np.inf]]))
         is_distinct = np.diff(frequencies) > _SAME_FREQUENCY * frequencies[:-1]
-        return frequencies[np.append(True, is_distinct)]
+        frequencies = frequencies[np.append(True, is_distinct)]
+        return inner(frequencies) if any(self.truths) else frequencies
 
     def _peaks(self, T1: System) -> Array:
         scan = telling_frequencies(T1.poles, T1.discrete)

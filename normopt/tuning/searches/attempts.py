@@ -19,7 +19,7 @@ from normopt.specs.specification import Specification
 from normopt.tuning.optimizer.descent import descend
 from normopt.tuning.optimizer.on_samples import descended_on_samples
 from normopt.tuning.optimizer.optimize import descent_end, optimized, standing
-from normopt.tuning.optimizer.stabilizing import robustly_stabilized, stabilized
+from normopt.tuning.optimizer.stabilizing import robustly_stabilized, stabilized, truly_stabilized
 from normopt.tuning.searches.starts import MOST_PARAMETERS, Start, fitted, separate_lqg, stabilizing
 from normopt.tuning.structures.family import Family, extended
 from normopt.tuning.task import Task, truncated
@@ -29,7 +29,7 @@ from normopt.youla.centred import Controller
 # gets a fifth of them.
 _FIRST_STEPS = 120
 _FEW_PARAMETERS = 100
-_FIRST_STEPS_UNDER_DELTA = 12
+_FIRST_STEPS_OF_A_PEAK = 12
 # A start for the fixed-order optimizer has at most so many states a station, and the order then grows to the second.
 _FIRST_ORDER = 4
 _LAST_ORDER = 14
@@ -89,7 +89,7 @@ def free_order(task: Task, start: Start, seed: Sequence[int], enough: float) -> 
 
 
 def descended(task: Task, start: Controller, enough: float) -> Iterator[Attempt]:
-    """At free order, on the task's plain norm or its worst gain."""
+    """At free order, on the task's plain norm or its one peak gain."""
     factor = task.check.goal.objective[0].factor
     for controller, value in descend(task, task.plain_norm or "hinf", start, enough / factor):
         yield Attempt(controller, margin=0.0, violation=0.0, value=factor * value)
@@ -123,14 +123,17 @@ def _at_low_order(task: Task, controller: Controller, rng: np.random.Generator, 
     steps = None
     if task.plain_norm:
         steps = _FIRST_STEPS if len(x) <= _FEW_PARAMETERS else _FIRST_STEPS // 5
-    elif task.worst_gain:
-        steps = _FIRST_STEPS_UNDER_DELTA
+    elif task.peak_structure:
+        steps = _FIRST_STEPS_OF_A_PEAK
     yield from tuned(task, family, x, enough, steps)
 
 
 def tuned(task: Task, family: Family, x: Array, enough: float, steps: int | None = None) -> Iterator[Attempt]:
     """The end of a descent from parameters that stabilize. It stops at the value `enough`, or when time runs out."""
+    x = truly_stabilized(task, family, x)
     x, mu = robustly_stabilized(task, family, x)
+    if np.isinf(mu):
+        return
     if not mu < 1:
         yield Attempt(family.controller(x), 0.0, _NOT_ROBUST * mu)
         return

@@ -16,20 +16,29 @@ import numpy as np
 
 from normopt.bounds.bound import Bound, best_bound, sum_bound
 from normopt.bounds.moments import is_affordable
+from normopt.bounds.true_plant import true_bound
 from normopt.budget import TooLargeError
 from normopt.controller.check import Check
 from normopt.errors import SolverError
 from normopt.lti.domain import WHOLE_AXIS
 from normopt.lti.system import System
-from normopt.problem import Problem
+from normopt.problem import Problem, true_plant
 from normopt.sparsity.patterns import diagonal_blocks
 from normopt.specs.terms.term import Term
 from normopt.synthesis.findings import Finding, Kept, Search, Solution, keep_best
 from normopt.tuning.optimizer.descent import descend, norm_under
 from normopt.tuning.searches.free_order import plain_search
-from normopt.tuning.searches.proofs import block_bounds, delay_bounds, has_block_bounds, superset_bound, superset_design
+from normopt.tuning.searches.proofs import (
+    block_bounds,
+    dead_time_bounds,
+    delay_bounds,
+    first_bound,
+    has_block_bounds,
+    superset_bound,
+    superset_design,
+)
 from normopt.tuning.searches.starts import given
-from normopt.tuning.searches.state import FINER, Plan, SearchState
+from normopt.tuning.searches.state import FINER, Plan, SearchState, Stage
 from normopt.tuning.task import Task
 from normopt.youla.centred import Controller
 
@@ -56,13 +65,13 @@ class _Rival(NamedTuple):
     norm: float
 
 
-def bound_by_superset(state: SearchState) -> Bounding:
-    """Bound the objective on each plant by its optimum under the QI superset."""
+def bound_by_superset(state: SearchState, with_design: bool = True) -> Bounding:
+    """Bound the objective on each plant by its optimum under the QI superset. See `first_bound` for `with_design`."""
     task = state.task
     seeds = []
     for k, case in enumerate(task.check.cases):
-        design = superset_design(case, task.tol, task.budget.silent())
-        bound = superset_bound(case, design)._replace(model=k)
+        bound, design = first_bound(case, task.tol, task.budget.silent(), with_design)
+        bound = bound._replace(model=k)
         yield bound
         state = replace(state, bounds=(*state.bounds, bound))
         if design is not None:
@@ -70,10 +79,10 @@ def bound_by_superset(state: SearchState) -> Bounding:
     return state, seeds
 
 
-def convex_bounds(state: SearchState) -> Bounding:
+def convex_bounds(state: SearchState, with_design: bool = False) -> Bounding:
     """Bound the objective on each plant by the QI superset, and by the nearest QI delays."""
     task = state.task
-    state, seeds = yield from bound_by_superset(state)
+    state, seeds = yield from bound_by_superset(state, with_design)
     for k, case in enumerate(task.check.cases):
         by_delays = (bound._replace(model=k) for bound in delay_bounds(case, task.tol, task.budget.silent()))
         state = yield from state.add_bounds(by_delays)
@@ -96,6 +105,7 @@ class GapCloser:
     def bounds(self, state: SearchState) -> Bounding:
         assert state.design is not None
         K = state.design.K
+        state = yield from around_the_design(state)
         closing = state.value * (1 - state.task.tol)
         needed = state.value * (1 - self.reach * state.task.tol)
         seeds = []
@@ -132,6 +142,13 @@ class GapCloser:
         return [MAY_TIGHTEN] if state.bound < min(state.value, ceiling) * (1 - state.task.tol) else []
 
 
+def around_the_design(state: SearchState) -> Stage:
+    """The bounds under dead time that need a controller."""
+    if state.design is None or state.task.is_rational:
+        return state
+    return (yield from state.add_bounds(dead_time_bounds(state.design, state.task.tol, state.task.budget.silent())))
+
+
 def bounds_that_could_close(state: SearchState) -> Bounding:
     """For a controller that will not change."""
     closer = GapCloser()
@@ -156,6 +173,8 @@ def dear_bounds(state: SearchState, seed: int = 0, thorough: bool = False) -> Bo
 
 def least_sum(task: Task, seed: int, problem: Problem, terms: Sequence[Term]) -> float:
     """A lower bound on a sum of norms under no constraints."""
+    if truth := true_plant(problem):
+        return true_bound(truth, tuple(terms), problem.pattern, task.tol, task.budget).value
     least = []
     for term in terms:
         part = _part(task, problem, term)
@@ -188,7 +207,7 @@ def _parts(task: Task, k: int) -> list[_Part]:
 
 def _part(task: Task, problem: Problem, term: Term) -> _Part | None:
     """None unless the multipliers of the pattern can say more about this norm than the QI superset does."""
-    if term.band != WHOLE_AXIS:
+    if term.band != WHOLE_AXIS or problem.signals.truth is not None:
         return None
     check = _check_of(problem, term)
     problem = check.problem

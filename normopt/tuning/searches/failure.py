@@ -9,7 +9,7 @@ import numpy as np
 
 from normopt.bounds.bound import refuse_below
 from normopt.budget import OutOfTime
-from normopt.controller.check import Case, closed
+from normopt.controller.check import Case
 from normopt.design import Design
 from normopt.errors import InfeasibleError, NormoptError, SolverError, listed
 from normopt.problem import Problem
@@ -18,13 +18,14 @@ from normopt.specs.constraints.robust import RobustStability
 from normopt.specs.constraints.rule import Rule
 from normopt.specs.loops import ClosedLoop
 from normopt.specs.specification import Specification
+from normopt.specs.true_loops import TrueLoop
 from normopt.tuning.results import judged
 from normopt.tuning.searches.attempts import Attempt
 from normopt.tuning.searches.bounding import least_sum
 from normopt.tuning.searches.state import SearchState
 from normopt.tuning.stabilize import not_stabilized
 from normopt.tuning.task import Task, worst_margin
-from normopt.youla.centred import Controller, whole
+from normopt.youla.centred import Controller
 
 
 def failure(state: SearchState, seed: int) -> NormoptError:
@@ -32,6 +33,8 @@ def failure(state: SearchState, seed: int) -> NormoptError:
     check = task.check
     best = state.best
     if not best.controller or not task.stabilizes(best.controller):
+        if best.controller and not task.is_rational:
+            return _not_truly_stable(state)
         margin = worst_margin(task.pole_plants, best.controller) if best.controller else -np.inf
         return not_stabilized(margin, check.decay, task.plant.discrete, state.starts)
     broken = broken_rules(task, best.controller)
@@ -52,6 +55,15 @@ def failure(state: SearchState, seed: int) -> NormoptError:
         )
     error.design = design
     return error
+
+
+def _not_truly_stable(state: SearchState) -> SolverError:
+    verdicts = [loop.verdict for loop in state.task.loops(state.best.controller) if isinstance(loop, TrueLoop)]
+    reason = next((f" On the best: {verdict.reason}" for verdict in verdicts if not verdict.is_stable), "")
+    return SolverError(
+        f"None of {state.starts} starts is known to stabilize the true plant, which proves nothing.{reason} Or try "
+        "more starts or states, or an initial controller."
+    )
 
 
 def _not_robust(state: SearchState, proof: InfeasibleError | None) -> InfeasibleError:
@@ -99,5 +111,4 @@ def broken_rules(task: Task, controller: Controller) -> list[tuple[Problem, Rule
 
 
 def _loops(task: Task, controller: Controller) -> list[tuple[Case, ClosedLoop]]:
-    pairs = zip(task.check.cases, task.plants, strict=True)
-    return [(case, ClosedLoop(closed(plant, whole(controller, plant)))) for case, plant in pairs]
+    return list(zip(task.check.cases, task.loops(controller), strict=True))

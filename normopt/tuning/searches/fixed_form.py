@@ -41,6 +41,8 @@ _HEAT_STEPS = 15
 _STARTS_ON_THE_WAY = 10
 # The starts near so many seeds count as informed.
 _INFORMED_SEEDS = 2
+# On a stable true plant, a start that does not stabilize is first tried at these shares of its gain.
+_WEAKER = 0.25 ** np.arange(1, 7)
 # Each race draws its random numbers by its level. This stands for the races that follow all levels.
 _AFTER_THE_LEVELS = 10**6
 # While the gap is open, a design whose value is higher by this share of the tolerance counts as equally good.
@@ -101,6 +103,10 @@ def form_search(state: SearchState, plan: Plan, levels: Sequence[Family], seeds:
         if plan.starts is None and family is not levels[-1] and state.design is None:
             del begins[_STARTS_ON_THE_WAY:]
         state, records = yield from _raced(state, records, plan, family, begins[:count], informed, level)
+    if not state.task.is_rational and records and records[-1].attempt.x is not None:
+        # No convex design leads the way here.
+        begins = [partial(_at, x) for x in records[-1].family.revived(state.task, records[-1].attempt.x)]
+        state, records = yield from _raced(state, records, plan, levels[-1], begins, len(begins), _AFTER_THE_LEVELS)
     return state, records
 
 
@@ -211,6 +217,9 @@ def in_form(
     """Stabilize, and descend."""
     rng = np.random.default_rng(seed)
     x = begin(task, rng)
+    if not task.stabilizes(family.controller(x)) and task.is_truly_stable:
+        weaker = (family.weakened(x, share) for share in _WEAKER)
+        x = next((trial for trial in weaker if task.stabilizes(family.controller(trial))), x)
     if not task.stabilizes(family.controller(x)):
         x, margin = stabilized(task, family, x)
         yield Attempt(family.controller(x), margin)

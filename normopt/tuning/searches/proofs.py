@@ -9,25 +9,30 @@ import numpy as np
 
 from normopt.bounds.blocks import BlockProblem, closed_form_bound
 from normopt.bounds.bound import NO_BOUND, Bound
+from normopt.bounds.causal import causal_bound
 from normopt.bounds.h2_moments import h2_bounds
 from normopt.bounds.hinf_moments import hinf_bounds
 from normopt.bounds.moments import is_affordable
+from normopt.bounds.true_plant import true_bound
 from normopt.budget import Budget, TooLargeError
-from normopt.controller.check import Case
+from normopt.controller.check import Case, Check, CheckedController
 from normopt.design import Design
-from normopt.errors import InfeasibleError, SolverError
+from normopt.errors import InfeasibleError, NormoptError, SolverError
 from normopt.lti.models.scaling import balance_plant
 from normopt.lti.optimal.singular import defects
 from normopt.paper.network import Network
-from normopt.problem import Problem, link_delays
+from normopt.plants.dead_time import DelayedG
+from normopt.problem import Problem, link_delays, on_model, true_G, true_plant
 from normopt.sparsity.delays import Copies, first_taps, nearest_invariant
 from normopt.sparsity.patterns import diagonal_blocks
 from normopt.sparsity.stations import Core
 from normopt.specs.specification import Specification
+from normopt.specs.true_loops import TrueLoop
 from normopt.synthesis.plain import DEFAULT_TOL, Choices
 from normopt.synthesis.rounds import Options
 from normopt.synthesis.run import convex_design
 from normopt.tuning.optimizer.descent import norm_under
+from normopt.tuning.optimizer.steps import TrueCentre
 from normopt.tuning.task import Task, truncated
 from normopt.youla.centred import Controller
 
@@ -35,6 +40,13 @@ from normopt.youla.centred import Controller
 _SPECIFIED_LINKS = 64
 # A design that only serves as a bound has at most so many unknowns in the taps that its delays bind.
 _DELAYED_UNKNOWNS = {"h2": 2500, "other": 600}
+# The tolerance of a design on a model, which only serves as a start.
+_ROUGH_TOL = 0.1
+# The bound under dead time is for at most so many links. It has so many real poles, up to this many times the inverse
+# of the shortest dead time.
+_DEAD_TIME_LINKS = 16
+_DEAD_TIME_POLES = 30
+_DEAD_TIME_REACH = 10.0
 # The optimized multipliers start from a controller that may be this much worse than the best.
 _CENTRE = {"h2": 1.002, "hinf": 1.1}
 
@@ -63,6 +75,28 @@ def _affordable(problem: Problem, goal: Specification) -> Problem:
     return problem.with_pattern(problem.pattern).with_delays(np.minimum(problem.lags, longest))
 
 
+def first_bound(case: Case, tol: float, budget: Budget, with_design: bool) -> tuple[Bound, Design | None]:
+    """The bound that every design gets, and the convex design behind it.
+
+    A true plant has its own bound. A rough design on its model proves nothing, and is made only `with_design`.
+    """
+    truth = true_plant(case.problem)
+    if truth is None:
+        design = superset_design(case, tol, budget)
+        return superset_bound(case, design), design
+    bound = true_bound(truth, case.goal.relaxed().objective, case.problem.pattern, tol, budget)
+    return bound, _rough_design(Case(on_model(case.problem), case.goal).relaxed(), budget) if with_design else None
+
+
+def _rough_design(case: Case, budget: Budget) -> Design | None:
+    try:
+        return convex_design(
+            _superset(case.problem), case.goal.unconstrained(), Options(_ROUGH_TOL, budget), Choices(is_for_bound=True)
+        )
+    except (NormoptError, np.linalg.LinAlgError):
+        return None  # the search goes on without this start
+
+
 def superset_design(case: Case, tol: float, budget: Budget) -> Design | None:
     """The convex design for the QI superset, or the nearest QI delays. Its bound holds, and so does any refusal."""
     case = case.relaxed()
@@ -75,7 +109,7 @@ def delay_bounds(case: Case, tol: float, budget: Budget) -> Iterator[Bound]:
     """For a pattern in discrete time: a missing link is a slow one, and need be no faster than the plant."""
     case = case.relaxed()
     problem = case.problem
-    if not problem.plant.discrete or problem.lags.any():
+    if not problem.plant.discrete or problem.lags.any() or problem.signals.truth is not None:
         return
     nearest = _affordable(_nearest(problem), case.goal)
     if nearest.lags.any():
@@ -104,6 +138,29 @@ def superset_bound(case: Case, design: Design | None) -> Bound:
         return Bound(design.lower_bound, "the convex optimum of any order")
     wider = "nearest QI delays" if design.problem.lags.any() else "QI superset"
     return Bound(design.lower_bound, f"the optimum of the {wider}")
+
+
+def dead_time_bounds(design: CheckedController, tol: float, budget: Budget) -> Iterator[Bound]:
+    """For one H2 norm under dead time, around this controller: on the worst plant, which has the most to prove."""
+    case = design.check.cases[design.worst]
+    problem, (term, *others) = case.problem, case.goal.objective
+    G = true_G(problem)
+    if others or term.norm != "h2" or not isinstance(G, DelayedG):
+        return
+    if problem.pattern.size > _DEAD_TIME_LINKS or (problem.model.order and problem.model.may_be_in(problem.plant)):
+        return
+    with suppress(np.linalg.LinAlgError, TooLargeError):  # a bound that cannot be established is left out
+        task = Task.of(Check.of(problem.with_pattern(None), case.goal), tol, budget)
+        controller = task.cut(design.K)
+        loop = task.loops(controller)[0]
+        if isinstance(loop, TrueLoop) and loop.is_stable():
+            speeds = np.append(abs(task.natural_poles), abs(loop.poles))
+            fastest = _DEAD_TIME_REACH / G.times[G.times > 0].min()
+            real = -np.geomspace(speeds.min() / 3, max(fastest, speeds.max()), _DEAD_TIME_POLES)
+            poles = np.concatenate([task.natural_poles, loop.poles[loop.poles.real < 0], real])
+            centre = TrueCentre.of(loop, controller, term.channel)
+            bound = causal_bound(centre.sampled, loop.channel(term.channel).frequencies, poles, budget)
+            yield bound.scaled(term.factor)._replace(model=design.worst)
 
 
 def has_block_bounds(problem: Problem) -> bool:

@@ -24,6 +24,8 @@ from normopt.youla.centred import Controller, Local
 _BYTES_PER_ENTRY = 100.0
 # Any larger count is as hopeless, and its square might not fit in a float.
 _COUNTLESS = 10**100
+# Up to this order, a controller is sampled more quickly by inverses than by its Schur form.
+_FEW_STATES = 6
 
 # It samples the controller that has these parameters, given its `Family.system`.
 Responder: TypeAlias = Callable[[Array, System], SampledController]
@@ -124,16 +126,17 @@ class Family:
         rows, columns = np.nonzero(self.moving)
 
         def sampled(x: Array, K: System) -> SampledController:
-            CR, RB = _resolvent_sides(K, points)
-
             def slopes(f: Array, left: Array, right: Array) -> Array:
+                used, f = np.unique(f, return_inverse=True)
+                CR, RB = _resolvent_sides(K, points[used])
                 wide_left = np.hstack([left, (left[:, None, :] @ CR[f])[:, 0]])
                 wide_right = np.hstack([right, (RB[f] @ right[:, :, None])[:, :, 0]])
                 by_entries = (wide_left[:, rows] * wide_right[:, columns]).real
                 J = self.moving_jacobian(x)
                 return by_entries if J is None else by_entries @ J
 
-            return SampledController(K.D + CR @ K.B, slopes)
+            is_small = K.order <= _FEW_STATES
+            return SampledController(K.D + _resolvent_sides(K, points)[0] @ K.B if is_small else K.at(points), slopes)
 
         return sampled
 
@@ -178,6 +181,16 @@ class Family:
             slowing = (V * (speed / np.maximum(abs(poles), speed)) @ np.linalg.inv(V)).real
             stations.append(station.using(replace(K, A=slowing @ K.A, B=slowing @ K.B)))
         return [self.parameters(stations)]
+
+    def weakened(self, x: Array, share: float) -> Array:
+        """The parameters of this share of the controller, as far as the form has them."""
+        gain = self.gain(x)
+        gain[: len(gain) - self.order] *= share
+        return gain[self.free]
+
+    def revived(self, task: Task, x: Array) -> list[Array]:
+        """Starts near x, in which terms that have fallen idle act again."""
+        return []
 
     def quickened(self, x: Array, decay: float) -> list[Array]:
         """Guesses at parameters whose controller acts much the same, and whose loop has no pole that is slower."""

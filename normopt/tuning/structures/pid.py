@@ -27,6 +27,9 @@ from normopt.tuning.task import Task
 # A filter time is at least the first share of the plant's time scale, and at most the second multiple of its slowest.
 # A longer one would hide a pole at the stability boundary behind two gains that cancel.
 _FILTER_TIMES = (1e-11, 30.0)
+# A derivative that starts anew has these shares of that time scale for its filter, and this multiple of kp for g.
+_REVIVED_TIMES = (0.03, 0.1, 0.3)
+_REVIVED_GAIN = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,6 +162,25 @@ class PIDFamily(Family):
         values[0] += change
         values[2] += change
         return [values[self.tuned], same_ends]
+
+    def weakened(self, x: Array, share: float) -> Array:
+        return np.where(np.nonzero(self.tuned)[0] < 3, share * x, x)
+
+    def revived(self, task: Task, x: Array) -> list[Array]:
+        """A derivative whose filter has grown slow is a second integral, and never comes back. So each starts anew."""
+        if not self.tuned[2].any():
+            return []
+        values = np.zeros(self.tuned.shape)
+        values[self.tuned] = x
+        d, _, g, times = self._links(x)
+        proportional = d - g * (times * self.rate < 1)
+        starts = []
+        for time in _REVIVED_TIMES:
+            values[2] = _REVIVED_GAIN * proportional * self.tuned[2]
+            values[0] = proportional + values[2]
+            values[3] = np.log(time)
+            starts.append(values[self.tuned])
+        return starts
 
     def quickened(self, x: Array, decay: float) -> list[Array]:
         """A tiny integral gain leaves a closed-loop pole near ``ki / kp``. So raise those gains."""

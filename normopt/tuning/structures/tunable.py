@@ -149,6 +149,9 @@ class TunableFamily(Family):
         """Nothing is known of what the parameters mean."""
         return []
 
+    def weakened(self, x: Array, share: float) -> Array:
+        return x
+
     def shown(self, x: Array) -> dict[str, Any]:
         return self.caller.named(self.dependents.solved(x))
 

@@ -1,4 +1,4 @@
-"""The search at free order for a worst gain.
+"""The search at free order for one peak gain, under Delta or dead time.
 
 A step at free order finds states that are of use, but cannot move their poles. A descent at a fixed order moves all,
 but finds no new states. So they take turns, and the order grows only while that pays.
@@ -29,13 +29,13 @@ _STARTS = 3
 # The descent at a fixed order begins anew at most so often, while that gains this share of the tolerance.
 _MOST_DESCENTS = 3
 _WORTHWHILE = 1.0
-# A long controller is cut to the order of the short one, and then to so many more states a station, and tuned again.
-_ADDED_STATES = (2, 6)
+# A long controller is cut to the order of the short one, with so many more states a station in turn, and tuned again.
+_ADDED_STATES = (0, 3)
 # The search goes on while each further state would gain this share of the tolerance.
 _STATE_PRICE = 0.05
 
 
-def worst_gain_search(state: SearchState, plan: Plan, seeds: Sequence[System]) -> Stage:
+def peak_search(state: SearchState, plan: Plan, seeds: Sequence[System]) -> Stage:
     task = state.task
     calls = [partial(best_of, _first_steps, task, *start, state.enough) for start in seeded_starts(task, plan, seeds)]
     values = []
@@ -80,9 +80,12 @@ def _in_turns(state: SearchState) -> Stage:
 
 
 def _best_cut(task: Task, controller: Controller, orders: Sequence[int]) -> Controller:
-    """With at most so many states in each station. It need not stabilize."""
+    """With at most so many states in each station. It need not stabilize.
+
+    A station of the task also holds the inverse of any internal model, which a checked controller does not count.
+    """
     with suppress(np.linalg.LinAlgError):  # a plain cut must do
-        if (short := task.shortener(controller).at_order(sum(orders))) is not None:
+        if (short := task.shortener(controller).at_order(sum(orders) - task.model.order)) is not None:
             controller = task.cut(short.K)
             orders = [station.K.order for station in controller]
     return [truncated(station, 0, order) for station, order in zip(controller, orders, strict=True)]
