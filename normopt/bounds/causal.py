@@ -28,7 +28,7 @@ from normopt.specs.true_loops import trapezoid_weights
 _PROOF = "the causality of the true plant, with all links"
 # The grids resolve the basis of A with so many points in a decade.
 _PER_DECADE = 80
-# The Gram matrices may change by this share between two samples. More could hide a zero of T2 or T3, and a peak with it.
+# The Gram matrices may change by this share between two samples. More could hide a zero of T2 or T3.
 _SMOOTH = 0.6
 # What the grids disagree on counts so many times, and so do the first and the last decade, for what lies beyond them.
 _DOUBT = 3.0

@@ -240,7 +240,7 @@ def test_matrices_in_version_73(tmp_path):
 def test_without_the_extra(saved, tmp_path, monkeypatch):
     path = saved(G=ss())
     monkeypatch.setitem(sys.modules, "matio", None)
-    with pytest.raises(InvalidProblemError, match=r'pip install "normopt\[matlab\]"'):
+    with pytest.raises(InvalidProblemError, match=r'pip install "\.\[matlab\]"'):
         load_plant(path)
     assert load_plant(save(tmp_path, {"G": ss(), "K": record(**MODEL)}, "v7"), name="K").nstates == 2
 
