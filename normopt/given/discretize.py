@@ -38,6 +38,8 @@ _HARMLESS = 0.03
 _KEPT_DECAY = 0.999
 # A pole that is sampled exactly keeps its speed to this share, which allows for rounding.
 _SAME_SPEED = 1e-6
+# Each period of a dead time is a state. Beyond so many states, the lower bound would take far longer than all else.
+_BOUNDED_ORDER = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,11 @@ def sampled_design(design: Design, period: float, method: str) -> Design:
     parameters, on_parameters = _sampled_parameters(design, result.measured, period, method)
     origin = f"It was sampled every {period:g} from a design with the norm {design.norm:.6g}."
     remark = " ".join(filter(None, [origin, *result.remarks, on_speed, on_parameters]))
-    return replace(judged(result.measured, design.tol, Budget(), parameters, remark), ranges=design.ranges, box=box)
+    orders = (case.plant.system.order for case in result.measured.check.cases)
+    is_bounded = design.measured.check.is_rational or max(orders) <= _BOUNDED_ORDER
+    return replace(
+        judged(result.measured, design.tol, Budget(), parameters, remark, is_bounded), ranges=design.ranges, box=box
+    )
 
 
 def _sampled_case(case_of: Callable[[Problem], Case], K: System, period: float, problem: Problem) -> Case:

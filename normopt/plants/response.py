@@ -17,6 +17,8 @@ _SHIFT = 0.382
 _LIGHT = 0.2
 _FLANK = 0.2
 _LEAST_WIDTH = 1e-7
+# The samples above a pole lie this factor further out than those below, so that no halving of a step meets the pole.
+_LOPSIDED = 1.0737
 
 
 class TrueG(ABC):
@@ -67,5 +69,5 @@ def around_resonances(poles: Array) -> Array:
     for pole in poles[abs(poles.real) < _LIGHT * poles.imag]:
         width = max(abs(pole.real), _LEAST_WIDTH * pole.imag)
         offsets = width * np.sinh(np.arange(0.15, np.arcsinh(_FLANK * pole.imag / width) + 0.3, 0.3))
-        clusters += [pole.imag - offsets, pole.imag + offsets]
+        clusters += [pole.imag - offsets, pole.imag + _LOPSIDED * offsets]
     return np.concatenate(clusters)

@@ -15,7 +15,7 @@ from normopt.design import Design
 from normopt.lti.system import System
 from normopt.specs.specification import Specification
 from normopt.synthesis.findings import Kept, Search, Solution, keep_best
-from normopt.tuning.searches.bounding import bounds_that_could_close, convex_bounds
+from normopt.tuning.searches.bounding import MAY_TIGHTEN, bounds_that_could_close, convex_bounds
 from normopt.tuning.searches.state import SearchState
 from normopt.tuning.task import Task
 
@@ -42,9 +42,17 @@ def accepted(check: Check, K: System, filters: Sequence[Filter]) -> CheckedContr
 
 
 def judged(
-    measured: CheckedController, tol: float, budget: Budget, parameters: dict[str, Any], remark: str = ""
+    measured: CheckedController,
+    tol: float,
+    budget: Budget,
+    parameters: dict[str, Any],
+    remark: str = "",
+    is_bounded: bool = True,
 ) -> Design:
-    """The design of an `accepted` controller, with the bounds that are quick or could close its gap."""
+    """The design of an `accepted` controller, with the bounds that are quick or could close its gap.
+
+    Unless it `is_bounded`, even those are left to `Design.tighten`.
+    """
     is_met = measured.check.goal.binding
 
     def search() -> Search:
@@ -53,6 +61,9 @@ def judged(
             yield remark
         if not is_met:
             yield "The controller breaks a constraint."
+        if not is_bounded:
+            yield MAY_TIGHTEN
+            return
         state, _ = yield from convex_bounds(state_of(measured, tol, budget))
         yield from bounds_that_could_close(state)
 

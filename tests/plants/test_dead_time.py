@@ -271,6 +271,21 @@ def test_reduce_discretize_and_files(tmp_path):
     assert true_G(normopt.load_problem(tmp_path / "design.mat").with_pattern(None)).times == 1.5
 
 
+def test_the_bound_of_a_long_sampled_dead_time_waits_for_tighten():
+    design = assess(tracking(), PI, "hinf")
+    assert design.discretize(0.5).lower_bound > 0.5
+    fine = design.discretize(0.02)
+    assert (fine.lower_bound, "tighten" in fine.message) == (0, True)
+
+
+def test_an_undamped_plant():
+    G = DeadTime(1 / (s**2 + 0.25), 0.3)
+    design = tune(Problem.disturbance_attenuation(G), "hinf", FixedOrder(1), starts=2)
+    model = Problem.disturbance_attenuation(pade_model(G, 5))
+    assert design.norm == pytest.approx(slycot_norm(model.P.lft(design.controller), "hinf"), rel=1e-5)
+    assert design.measure(H2(0, 0)) == pytest.approx(slycot_norm(model.P.lft(design.controller)[0, 0], "h2"), rel=1e-4)
+
+
 def test_a_checkpoint_tells_dead_times_apart(tmp_path):
     def run(time):
         return normopt.sweep(
