@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Iterator
 
-from normopt.lti.arrays import Array, size
+import numpy as np
+from scipy.linalg import lapack, rsf2csf
+
+from normopt.lti.arrays import EPS, Array, size
 from normopt.lti.domain import from_half_plane, to_half_plane
 from normopt.lti.system import System
 
@@ -14,6 +17,8 @@ _SMALL_ORDER = 24
 COVERED = 1e-12
 # This error will do where it only counts squared, or where a margin allows for it.
 ROUGHLY = 1e-7
+# The middle of a long list of candidates is judged by about this many of them.
+_MOST_FELLOWS = 100
 _SPIKE = 0.3
 _EDGE_DAMPINGS = np.array([0.3, 0.1, 0.03, 0.01])
 
@@ -30,18 +35,25 @@ def spread(candidates: Array, count: int, discrete: bool, blur: float, start: Ar
     This thins out clusters. A candidate counts as known only to within `blur`, so the list repeats in the end.
     """
     chosen = [] if start is None else list(start)
+    poles = spreading(candidates, discrete, blur, start)
+    while len(chosen) < count and (pole := next(poles, None)) is not None:
+        chosen += [pole, pole.conjugate()] if pole.imag else [pole]
+    return np.array(chosen, dtype=complex)
+
+
+def spreading(candidates: Array, discrete: bool, blur: float, start: Array | None = None) -> Iterator[complex]:
+    """Yield the poles that `spread` adds, without end. Of a pair, only the upper one is yielded."""
     upper = candidates[candidates.imag >= 0].astype(complex)
     points = to_half_plane(upper, discrete)
     # Begin in the middle: with the candidate whose farthest fellow is nearest.
-    farthest = abs((points[:, None] - points) / (points[:, None] + points.conj())).max(axis=1, initial=0)
-    need = -1e-6 * farthest
-    for pole in to_half_plane(np.array([pole for pole in chosen if pole.imag >= 0]), discrete):
+    fellows = points[:: 1 + len(points) // _MOST_FELLOWS]
+    need = -1e-6 * abs((points[:, None] - fellows) / (points[:, None] + fellows.conj())).max(axis=1, initial=0)
+    for pole in to_half_plane(np.zeros(0) if start is None else start[start.imag >= 0], discrete):
         need += np.log(np.hypot(_distance(points, pole), blur))
-    while len(chosen) < count and len(upper):
+    while len(upper):
         k = need.argmax()
-        chosen += [upper[k], upper[k].conjugate()] if upper[k].imag else [upper[k]]
+        yield upper[k]
         need += np.log(np.hypot(_distance(points, points[k]), blur))
-    return np.array(chosen, dtype=complex)
 
 
 def cover(system: System, error: float = COVERED) -> Array:
@@ -52,16 +64,28 @@ def cover(system: System, error: float = COVERED) -> Array:
     """
     if system.order <= _SMALL_ORDER:
         return system.poles
+    # The triangular form is complex, so that each pole takes one substitution.
     A = system.schur.T
-    eye = np.eye(system.order)
+    A = np.asfortranarray(rsf2csf(A, np.eye(len(A)), check_finite=False)[0] if A.diagonal(-1).any() else A, complex)
+    diagonal = A.diagonal().copy()
     probes = np.random.default_rng(0).standard_normal((system.order, 2)).astype(complex)
     goal = error * size(probes)
-    poles = spread(system.poles, system.order * 3 // 4, system.discrete, blur=0.1)
-    for k, pole in enumerate(poles):
-        mirror = eye - pole.conjugate() * A if system.discrete else A + pole.conjugate() * eye
-        probes = np.linalg.solve(mirror if pole.imag else mirror.real, A @ probes - pole * probes)
-        if pole.imag <= 0 and size(probes) <= goal:
-            return poles[: k + 1]
+    poles: list[complex] = []
+    for upper in spreading(system.poles, system.discrete, blur=0.1):
+        if len(poles) >= system.order * 3 // 4:
+            break
+        for pole in (upper, upper.conjugate()) if upper.imag else (upper,):
+            np.fill_diagonal(A, diagonal - pole)
+            probes = A @ probes
+            if not system.discrete:
+                np.fill_diagonal(A, diagonal + pole.conjugate())
+                probes = lapack.ztrtrs(A, probes)[0]
+            elif abs(pole) > EPS:
+                np.fill_diagonal(A, diagonal - 1 / pole.conjugate())
+                probes = lapack.ztrtrs(A, probes)[0] / abs(pole)
+            poles.append(pole)
+        if size(probes) <= goal:
+            return np.array(poles)
     return system.poles
 
 

@@ -8,13 +8,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from normopt.controller.filters import Filter, connected
+from normopt.controller.filters import Filter, connected, sparsely_connected
 from normopt.controller.rounding import cancelled_h2_norm, is_zero_to_rounding
 from normopt.controller.stations import as_controller, as_stations, joined_groups
 from normopt.lti.arrays import Array
 from normopt.lti.domain import to_half_plane
 from normopt.lti.models.taps import latency
 from normopt.lti.plant import Plant, loop_inverse
+from normopt.lti.sparse import SparsePlant, SparseSystem
 from normopt.lti.system import System
 from normopt.paper.network import Network
 from normopt.plants.true_plant import TruePlant
@@ -28,6 +29,9 @@ from normopt.uncertain import described
 
 # A feedthrough counts as cancelled when it is this small beside the terms that make it up.
 CANCELLED = 1e-10
+# Sparse matrices pay from this order of the loop, if no more than this share of the links and couplings exist.
+_SPARSE_ORDER = 250
+_SPARSE_SHARE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +50,10 @@ class Case:
     def plant(self) -> Plant:
         """The plant on the signals that a controller's filters read. `pattern` and `lags` are on those too."""
         return self._wide.plant
+
+    @cached_property
+    def _sparse_plant(self) -> SparsePlant:
+        return SparsePlant(self.plant)
 
     @cached_property
     def truth(self) -> TruePlant | None:
@@ -93,7 +101,7 @@ class Case:
     def loop(self, K: System) -> ClosedLoop:
         """Its cross-check is the response of the plant and of the controller, each computed on its own."""
         plant = self.plant
-        system = closed(plant, K)
+        system = self._sparse_plant.close(K, CANCELLED) if isinstance(K, SparseSystem) else closed(plant, K)
         if self.truth is not None:
             model = self.problem.model
             left = len(model.poles_of(model.left_under(K)))
@@ -188,16 +196,30 @@ class Check:
     def with_goals(self, change: Callable[[Specification], Specification]) -> Check:
         return replace(self, cases=tuple(replace(case, goal=change(case.goal)) for case in self.cases))
 
+    def is_sparse(self, filters: Sequence[Filter]) -> bool:
+        """Whether the loop with these filters is measured on sparse matrices, which only the H2 norm can be."""
+        order = self.plant.system.order + sum(station.system.order for station in filters)
+        if order < _SPARSE_ORDER or self.goal.plain_norm != "h2" or not self.is_rational:
+            return False
+        largest = max((station.system.order for station in filters), default=order)
+        return self._has_few_links and largest <= _SPARSE_SHARE * order
+
+    @cached_property
+    def _has_few_links(self) -> bool:
+        """Those of the pattern and of the plant, and none of them late."""
+        densities = self.pattern.mean(), np.mean(self.plant.system.A != 0) if self.plant.system.order else 1.0
+        return max(densities) <= _SPARSE_SHARE and not self.lags.any()
+
     def measured(self, filters: Sequence[Filter], limit: float = np.inf) -> CheckedController | None:
         """Connect the filters and close each loop. None unless all are well posed, stable and acceptable to the goal.
 
         Above `limit` a value may be too low. The cross-check waits for `passed` on a large loop, and in a trial
-        against constraints.
+        against constraints or of an H2 norm.
         """
-        is_trial = np.isfinite(limit) and bool(self.goal.rules)
+        is_trial = np.isfinite(limit) and (bool(self.goal.rules) or self.goal.plain_norm == "h2")
         loops, values, confirmed = [], [], True
         try:
-            K = connected(filters, self.plant)
+            K = (sparsely_connected if self.is_sparse(filters) else connected)(filters, self.plant)
             for case in self.cases:
                 loop = case.loop(K)
                 if not (loop.is_stable() and _all_hold(self.loop_bounds, loop)):

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from normopt.lti import sparse
 from normopt.lti.arrays import Array
 from normopt.lti.internal_model.model import InternalModel
 from normopt.lti.models.scaling import Units, state_scaling, time_scale, with_state_scaling
@@ -72,7 +73,13 @@ class Filter:
 
     def in_units(self, units: Units, inverse: bool = False) -> Filter:
         """The filter of a balanced plant in the user's units, or with `inverse` the other way."""
-        inputs = np.append(units.measurements, 1 / units.controls)[self.inputs(len(units.measurements))]
+        inputs = np.concatenate(
+            [
+                units.measurements[self.measurements],
+                1 / units.controls[self.upstream],
+                1 / units.controls[self.controls],
+            ]
+        )
         power = -1 if inverse else 1
         return self.using(self.system.scaled(units.controls[self.controls] ** power, inputs**power))
 
@@ -111,3 +118,10 @@ def line_states(filters: Sequence[Filter], m: int) -> int:
 def connected(filters: Sequence[Filter], plant: Plant) -> System:
     """The controller that the filters make when their controls are fed back."""
     return fed_back(stacked(filters, plant.ncon, plant.nmeas, plant.discrete))
+
+
+def sparsely_connected(filters: Sequence[Filter], plant: Plant) -> sparse.SparseSystem:
+    """The same on sparse matrices, for filters without delays."""
+    p, m = plant.ncon, plant.nmeas
+    blocks = [(station.system, station.controls, station.inputs(m)) for station in filters]
+    return sparse.fed_back(sparse.placed(blocks, (p, m + p), plant.discrete))

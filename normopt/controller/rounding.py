@@ -43,7 +43,7 @@ def is_reproducible(plant: Plant, K: System, loop: System) -> bool:
     ordered. So a stiff loop is tried in several such ways.
     """
     margin = margins(loop.poles, loop.discrete).min(initial=np.inf)
-    if margin >= _STIFF * abs(loop.schur.T).max(initial=0):
+    if margin >= _STIFF * loop.extent:
         return True
     try:
         return all(_least_margin(A, loop.discrete) >= _KEPT_MARGIN * margin for A in _state_matrices(plant, K, loop))

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +29,11 @@ from normopt.specs.specification import Specification
 
 # The search ends when it knows the order to within this share.
 _RESOLUTION = 0.03
+# With this many stations, the loss of an H2 norm is regular enough to be predicted. A trial then aims at this share of
+# the loss that is allowed, and so many are made before bisection takes over.
+_PREDICTABLE = 6
+_AIM = 0.85
+_MOST_PREDICTIONS = 4
 # Filters of up to this many states in all are kept as they came, in case balancing them loses too much accuracy.
 _KEPT_WHOLE = 600
 # Weighting by the closed loop takes two Gramians of its order for each station, so it is tried up to this order.
@@ -50,13 +56,25 @@ class Ranking:
     forms: list[tuple[Filter, Balanced]]
     cut: Callable[[Balanced, int], System]
     trials: dict[int, CheckedController | None] = field(default_factory=dict)
+    reached: dict[int, float] = field(default_factory=dict)  # the value of each trial, even beyond the limit
 
-    @property
+    @cached_property
     def values(self) -> Array:
         return np.concatenate([np.zeros(0), *(form.values for _, form in self.forms)])
 
     def count_above(self, share: float) -> int:
         return int((self.values > share * self.values.max(initial=0)).sum())
+
+    def predicted(self, count: int, full: float, limit: float) -> int:
+        """The fewest states that should keep an H2 norm within the limit, to judge by the trial with `count`.
+
+        With all states the norm is `full`, which is an optimum. So it rises with the sum of the squared values cut.
+        """
+        cut = np.append(np.cumsum(np.sort(self.values) ** 2)[::-1], 0.0)
+        loss = self.reached.get(count, np.inf) - full
+        if not 0 < loss < np.inf or not cut[count]:
+            return -1
+        return int((loss * cut > _AIM * (limit - full) * cut[count]).sum())
 
     def filters(self, count: int) -> list[Filter]:
         owners = np.repeat(np.arange(len(self.forms)), [len(form.values) for _, form in self.forms])
@@ -107,13 +125,13 @@ class Shortener:
         """For the same filters under another goal."""
         other = copy(self)
         other.check = self.check.with_goals(lambda _: goal)
-        other.plain = replace(self.plain, trials={})
+        other.plain = replace(self.plain, trials={}, reached={})
         return other
 
     def _measure(self, filters: Sequence[Filter], limit: float) -> CheckedController | None:
         self.budget.tick()
         order = self.check.plant.system.order + sum(station.system.order for station in filters) + self.uncut
-        self.budget.reserve(120.0 * order**2, "Checking the closed loop")
+        self.budget.reserve((10.0 if self.check.is_sparse(filters) else 120.0) * order**2, "Checking the closed loop")
         design = self.check.measured([station.in_units(self.units) for station in (*filters, *self.shared)], limit)
         if np.isinf(self.check.max_speed) or design is None or design.speed <= self.check.max_speed:
             return design
@@ -158,6 +176,7 @@ class Shortener:
                 design = self._measure(ranking.filters(count), limit)
             except np.linalg.LinAlgError:
                 design = None
+            ranking.reached[count] = design.value if design else np.inf
             ranking.trials[count] = (
                 design if design and design.value <= limit and self._keeps_feedthrough_usable(design) else None
             )
@@ -205,15 +224,18 @@ class Shortener:
             designs += filter(None, [self.at_order(int(self.most_states))])
         return self._first_sound(sorted(designs, key=lambda design: design.value))
 
-    def within(self, limit: float, tol: float, thorough: bool) -> CheckedController | None:
+    def within(self, limit: float, tol: float, thorough: bool, full: float | None = None) -> CheckedController | None:
         """The smallest checked design found with a value of at most `limit`.
 
         `tol` says about how much loss that allows, and so where the search starts. With `thorough`, residualization
-        and closed-loop weights get their turn too.
+        and closed-loop weights get their turn too. `full` is the value with all states, if that is an optimum.
         """
         guess = 0.3 * np.sqrt(tol) if self.check.goal.plain_norm == "h2" else tol  # an optimal H2 norm is flat
         self.plain.trials.clear()
-        best = self._smallest(self.plain, limit, guess)
+        best = None
+        if full is not None and self.check.goal.plain_norm == "h2" and len(self.plain.forms) >= _PREDICTABLE:
+            best = self._by_prediction(limit, guess, full)
+        best = best or self._smallest(self.plain, limit, guess)
         alternatives = self._alternatives() if thorough else ()
         for ranking in alternatives:
             if best is None:
@@ -250,6 +272,20 @@ class Shortener:
                 continue
             if (checked := self.check.passed(design)) and checked.value <= limit:
                 return checked
+        return None
+
+    def _by_prediction(self, limit: float, share: float, full: float) -> CheckedController | None:
+        """Let each trial predict the next, until one is within the limit and promises little from cutting more."""
+        ranking = self.plain
+        count, low, high = ranking.count_above(share), -1, len(ranking.values) + 1
+        for _ in range(_MOST_PREDICTIONS):
+            low, high = (low, count) if self._trial(ranking, count, limit) else (count, high)
+            if (count := ranking.predicted(count, full, limit)) < 0:
+                break
+            count = max(count, low + 1)
+            if high <= len(ranking.values) and high - count <= _RESOLUTION * high:
+                return self._first_sound([ranking.trials[high]], limit)
+            count = min(count, len(ranking.values))
         return None
 
     def _smallest(self, ranking: Ranking, limit: float, share: float) -> CheckedController | None:
@@ -324,7 +360,9 @@ def _is_usable(design: CheckedController) -> bool:
 def is_tame(design: CheckedController) -> bool:
     """Whether the controller's feedthrough is small enough for python-control to close the loop."""
     D, D22 = design.K.D, design.check.plant.P22.D
-    return not D.any() or bool(np.linalg.cond(two_by_two(np.eye(len(D22)), -D22, -D, np.eye(len(D)))) < _TAME)
+    if not D.any() or (not D22.any() and (1 + size(D)) ** 2 < _TAME):
+        return True
+    return bool(np.linalg.cond(two_by_two(np.eye(len(D22)), -D22, -D, np.eye(len(D)))) < _TAME)
 
 
 def _tapped(plant: Plant) -> Plant:

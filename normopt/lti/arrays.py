@@ -6,10 +6,36 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import csr_array
 
 Array = NDArray[Any]
 
 EPS = float(np.finfo(float).eps)
+# A matrix is worth treating as sparse if it has at least this many entries, and at most this share of them count.
+_LARGE = 150**2
+_SPARSE_SHARE = 0.03
+
+
+def is_mostly_zero(matrix: Array) -> bool:
+    return matrix.size >= _LARGE and np.count_nonzero(matrix) <= _SPARSE_SHARE * matrix.size
+
+
+def times(left: Array, right: Array) -> Array:
+    """Multiply two matrices, and skip the zeros of a large sparse one."""
+    if left.size * right.shape[1] < 1000 * _LARGE:
+        return left @ right
+    if is_mostly_zero(left):
+        return np.asarray(compressed(left) @ right)
+    return np.ascontiguousarray(left @ compressed(right)) if is_mostly_zero(right) else left @ right
+
+
+def compressed(matrix: Any) -> csr_array:
+    """Return the matrix in compressed rows. This is several times as fast as SciPy's own conversion."""
+    if not isinstance(matrix, np.ndarray):
+        return csr_array(matrix)
+    rows, columns = np.divmod(np.flatnonzero(matrix != 0), max(matrix.shape[1], 1))
+    starts = np.searchsorted(rows, np.arange(len(matrix) + 1))
+    return csr_array((matrix[rows, columns], columns.astype(np.int32), starts.astype(np.int32)), shape=matrix.shape)
 
 
 def adjoint(stack: Array) -> Array:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from normopt.errors import InvalidProblemError
-from normopt.lti.arrays import Array, block_diagonal, selectors
+from normopt.lti.arrays import Array, block_diagonal, selectors, times
 from normopt.lti.internal_model.model import InternalModel
 from normopt.lti.models.realization import minimal, unstable_poles
 from normopt.lti.models.scaling import time_scale
@@ -22,13 +22,13 @@ def around(G: Plant, drive: Array, outputs: Sequence[tuple[int, Array]]) -> Syst
     """
     P, nz = G.system, G.nz
     feed = block_diagonal([np.eye(G.nw), drive])
-    through = P.D @ feed
+    through = times(P.D, feed)
     C, D = [P.C[:nz]], [through[:nz]]
     for sign, direct in outputs:
         direct = np.pad(direct, ((0, 0), (G.nw, 0)))
         C.append(sign * P.C[nz:] if sign else np.zeros((len(direct), P.order)))
         D.append(sign * through[nz:] + direct if sign else direct)
-    return System(P.A, P.B @ feed, np.vstack(C), np.vstack(D), P.discrete)
+    return System(P.A, times(P.B, feed), np.vstack(C), np.vstack(D), P.discrete)
 
 
 def tracking(G: Plant, weights: dict[int, System], model: InternalModel) -> System:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from normopt.lti.arrays import EPS, Array, block_diagonal, size, two_by_two, used_rows
+from normopt.lti.arrays import EPS, Array, block_diagonal, size, times, two_by_two, used_rows
 from normopt.lti.domain import boundary_points, margins
 from normopt.lti.graphs import product, reached
 from normopt.lti.schur import Schur, resolvent, schur
@@ -66,11 +66,16 @@ class System:
     @cached_property
     def triangular(self) -> System:
         """The same system in the coordinates of its Schur form."""
-        return System(self.schur.T, self.schur.Vinv @ self.B, self.C @ self.schur.V, self.D, self.discrete)
+        return System(self.schur.T, times(self.schur.Vinv, self.B), times(self.C, self.schur.V), self.D, self.discrete)
 
     @property
     def poles(self) -> Array:
         return self.schur.eigenvalues
+
+    @property
+    def extent(self) -> float:
+        """The largest entry of the balanced state matrix. The rounding errors of the poles are relative to it."""
+        return float(abs(self.schur.T).max(initial=0))
 
     def is_stable(self, decay: float = 0.0) -> bool:
         """Tell whether every pole has a margin of `decay`, by more than the rounding error of the fastest pole."""
@@ -111,6 +116,11 @@ class System:
             terms[k] = abs(self.D) + abs(self.C) @ abs(X)
         return values, terms
 
+    def largest_entries(self, points: Array) -> tuple[Array, Array]:
+        """Return what `solved_at` does, as the largest magnitude of each entry over the points."""
+        values, terms = self.solved_at(points)
+        return abs(values).max(axis=0), terms.max(axis=0)
+
     def response(self, frequencies: Array) -> Array:
         """Return the frequency response. `lti.domain` says what a frequency is in discrete time."""
         return self.at(boundary_points(frequencies, self.discrete))
@@ -130,10 +140,10 @@ class System:
         return self + -other
 
     def __matmul__(self, first: System) -> System:
-        A = two_by_two(self.A, self.B @ first.C, np.zeros((first.order, self.order)), first.A)
-        B = np.vstack([self.B @ first.D, first.B])
-        C = np.hstack([self.C, self.D @ first.C])
-        return System(A, B, C, self.D @ first.D, self.discrete)
+        A = two_by_two(self.A, times(self.B, first.C), np.zeros((first.order, self.order)), first.A)
+        B = np.vstack([times(self.B, first.D), first.B])
+        C = np.hstack([self.C, times(self.D, first.C)])
+        return System(A, B, C, times(self.D, first.D), self.discrete)
 
     def inverse(self) -> System:
         D = np.linalg.inv(self.D)
@@ -146,7 +156,7 @@ class System:
 
     def projected(self, V: Array, W: Array) -> System:
         """Project the system on the states ``W' x``, where ``W' V = I``."""
-        return System(W.T @ self.A @ V, W.T @ self.B, self.C @ V, self.D, self.discrete)
+        return System(times(times(W.T, self.A), V), times(W.T, self.B), times(self.C, V), self.D, self.discrete)
 
     def restricted(self, states: Array) -> System:
         """Keep only these states."""

@@ -123,7 +123,7 @@ class Gains(Cone):
         return moments(self.functions, self.L @ Q @ self.R + adjoint(self.C @ Q @ self.C))
 
     def schur(self, mask: Array) -> Array:
-        return gram(self.functions, mask, self.L, self.R, self.C)
+        return gram(self.functions, mask.nonzero(), self.L, self.R, self.C)
 
     def weights(self) -> tuple[Array, Array, Array]:
         return self.functions, self.L, self.R

@@ -56,6 +56,15 @@ class Whitening:
     def backward(self, whitened: Array) -> Array:
         return self.a @ whitened @ self.b
 
+    def energies(self, gradient: Array) -> Array:
+        """At each frequency, an upper bound on ``|a* gradient b*|^2``."""
+        return with_blur(sizes(self.forward(gradient)) ** 2, self.blur)
+
+
+def with_blur(squares: Array, blur: Array) -> Array:
+    """Raise the squares by the share that rounding may have taken from them."""
+    return squares / (1 - blur) if (blur < 1).all() else np.full(len(squares), np.inf)
+
 
 def _inverse_factor(matrices: Array, order: Array) -> Array:
     back = np.argsort(order)
@@ -103,7 +112,7 @@ class LeastSquares:
         """Form the upper triangle of the Hessian."""
         self.budget.reserve(self.hessian_bytes, "The Hessian of the H2 problem")
         left = self.samples.left * self.samples.weights[:, None, None]
-        return gram(self.functions, self.mask, left, self.samples.right)
+        return gram(self.functions, self.mask.nonzero(), left, self.samples.right)
 
     @cached_property
     def kept_hessian(self) -> Array:
@@ -166,11 +175,7 @@ class LeastSquares:
 
     def steepness(self, pulled: Array, spanning: Array) -> float:
         """The most that ``<pulled, Q>`` can be, for an admissible Q with ``||T2 Q T3|| = 1``. Rounding is counted."""
-        white = self.whitening
-        if not (white.blur < 1).all():
-            return np.inf
-        squares = sizes(white.forward(self.slope(pulled, spanning))) ** 2 / (1 - white.blur)
-        return float(np.sqrt(self.samples.weights @ squares))
+        return float(np.sqrt(self.samples.weights @ self.whitening.energies(self.slope(pulled, spanning))))
 
     def with_slope_of(self, pulled: Array, spanning: Array) -> Array:
         """The E for which ``T2* E T3*`` is exactly the g of `pulled`, through the pseudo-inverses of T2 and T3."""

@@ -37,6 +37,14 @@ class ModelMatching:
         """A shorter list than `poles`, for a grid that lists it twice and so squares its error."""
         return np.concatenate([cover(system, ROUGHLY) for system in self.loop.carriers()])
 
+    def packed(self, X: Array) -> Array:
+        """Coefficients with the axes (function, i, j), in the shape that the solvers take."""
+        return X
+
+    def unpacked(self, X: Array) -> Array:
+        """The inverse of `packed`."""
+        return X
+
     def start(self, functions: int) -> Array:
         """The least admissible coefficients."""
         return admissible(np.zeros((functions, *self.mask.shape)), self.mask, self.equations)

@@ -1,10 +1,12 @@
 """The sampled problem that every solver takes.
 
 The unknowns are real: ``X[k, i, j]`` is the coefficient of function k in entry (i, j) of Q, and is zero off the mask.
+`solvers.sparse` has a second kind of stack, in which one axis of entries takes the place of the two axes (i, j).
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -32,7 +34,7 @@ class Samples:
         return adjoint(self.T2) @ E @ adjoint(self.T3)
 
     def inner(self, first: Array, second: Array) -> float:
-        return float(self.weights @ np.einsum("fij,fij->f", first.conj(), second).real)
+        return float(self.weights @ np.vecdot(_flat(first), _flat(second)).real)
 
     def scaled(self, factor: float) -> Samples:
         return Samples(factor * self.T1, factor * self.T2, self.T3, self.weights)
@@ -53,13 +55,16 @@ class Samples:
 
 def combine(functions: Array, X: Array) -> Array:
     """The samples of the expansion with coefficients X."""
-    return (functions @ X.reshape(len(X), X.shape[1] * X.shape[2])).reshape(len(functions), *X.shape[1:])
+    return (functions @ _flat(X)).reshape(len(functions), *X.shape[1:])
 
 
 def moments(functions: Array, values: Array) -> Array:
     """``Re sum_f conj(function_k) values``: the adjoint of `combine`."""
-    flat = values.reshape(len(values), values.shape[1] * values.shape[2])
-    return (functions.conj().T @ flat).real.reshape(functions.shape[1], *values.shape[1:])
+    return (functions.conj().T @ _flat(values)).real.reshape(functions.shape[1], *values.shape[1:])
+
+
+def _flat(stack: Array) -> Array:
+    return stack.reshape(len(stack), math.prod(stack.shape[1:]))
 
 
 def scatter(x: Array, mask: Array) -> Array:
@@ -69,15 +74,15 @@ def scatter(x: Array, mask: Array) -> Array:
     return X
 
 
-def gram(functions: Array, mask: Array, left: Array, right: Array, cross: Array | None = None) -> Array:
+def gram(functions: Array, links: tuple[Array, ...], left: Array, right: Array, cross: Array | None = None) -> Array:
     """The upper triangle of the matrix on the unknowns (k, i, j) and (l, a, b) with the entries ::
 
         Re sum_f  conj(function_k) function_l left[i, a] right[b, j]  +  function_k function_l cross[j, a] cross[b, i]
 
     This is the Hessian of the H2 problem and the Schur complement of the H-infinity problem. It takes one matrix
-    product for each k.
+    product for each k. `links` are the rows and the columns of the mask's entries.
     """
-    rows, columns = np.nonzero(mask)
+    rows, columns = links
     entries = len(rows)
     count, size = functions.shape
     terms = np.empty((2 if cross is None else 4, count, entries, entries))

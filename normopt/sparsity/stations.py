@@ -56,16 +56,19 @@ class Core:
 
     def lifted(self, V: Array, W: Array) -> tuple[Array, Array]:
         """Transform a pair of bases from the core's coordinates to those of the given plant."""
-        eye = np.eye(len(self.states))[:, self.states]
         scale = self.units.states[:, None]
         lengths = np.linalg.norm(scale * V, axis=0)
-        return eye @ (scale * V / lengths), eye @ (W / scale * lengths)
+        return self._on_all_states(scale * V / lengths), self._on_all_states(W / scale * lengths)
 
     def lifted_gains(self, F: Array, L: Array) -> tuple[Array, Array]:
         """Transform a state feedback and an observer gain from the core to the given plant."""
         F, L = self.units.user_gains(F, L)
-        eye = np.eye(len(self.states))[self.states]
-        return F @ eye, eye.T @ L
+        return self._on_all_states(F.T).T, self._on_all_states(L)
+
+    def _on_all_states(self, rows: Array) -> Array:
+        whole = np.zeros((len(self.states), rows.shape[1]))
+        whole[self.states] = rows
+        return whole
 
     def refuse(self, modes: Array, decay: float) -> None:
         """Raise `NotStabilizableError` for these fixed modes, which lack the margin `decay`, unless there are none."""
@@ -127,7 +130,7 @@ class StationGraph:
         for station in self.blocks:
             states = used_rows(station.V)
             unclaimed &= ~states
-            block = G[station.measurements, station.controls].restricted(states)
+            block = G[station.measurements, station.controls].restricted(np.flatnonzero(states))
             if block.order > 1 or not (block.B.any() and block.C.any()):
                 modes.append(hidden_modes(block))
         modes.append(exact_modes(G.A[np.ix_(unclaimed, unclaimed)], G.discrete, abs(G.A).max(initial=0)))

@@ -12,7 +12,9 @@ import numpy as np
 from normopt.basis.grid import quadrature
 from normopt.lti.analysis.norms import Peak, Response, between, h2_norm, highest, hinf_norm, telling_frequencies
 from normopt.lti.arrays import Array, largest_gains, size
+from normopt.lti.sparse import SparseSystem
 from normopt.lti.system import System
+from normopt.specs.sparse_norm import Expanded
 
 # The first opinion stands if the second is this close, relatively.
 _AGREEMENT = 2e-7
@@ -25,8 +27,16 @@ _FEW = 4
 _NUDGE = 1e-12
 
 
+def first_h2_opinion(system: System) -> float:
+    return Expanded.of(system).norm if isinstance(system, SparseSystem) else h2_norm(system)
+
+
 def h2_opinion(system: System, response: Response) -> float:
     """The H2 norm; infinite if rounding has taken over."""
+    if isinstance(system, SparseSystem):
+        expanded = Expanded.of(system)
+        if abs(expanded.integrated() - expanded.norm) <= _AGREEMENT * expanded.norm:
+            return expanded.norm
     value = h2_norm(system)
     if system.order > SMALL_LOOP and abs(h2_norm(system.T) - value) <= _AGREEMENT * value:
         return value

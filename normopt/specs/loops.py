@@ -20,7 +20,6 @@ from normopt.lti.analysis.mu import estimated_peak, is_proven_below, mu_peak
 from normopt.lti.analysis.norms import (
     Peak,
     Response,
-    h2_norm,
     hinf_norm,
     sampled_peak,
     stays_below,
@@ -34,7 +33,7 @@ from normopt.lti.domain import WHOLE_AXIS, boundary_points, margins, to_half_pla
 from normopt.lti.plant import Plant
 from normopt.lti.system import System, diagonal
 from normopt.specs.channel import Channel
-from normopt.specs.cross_check import h2_opinion, hinf_opinion
+from normopt.specs.cross_check import first_h2_opinion, h2_opinion, hinf_opinion
 from normopt.specs.sampled import SampledPlants
 
 # The scan of a tuned loop has so many points in each decade.
@@ -77,7 +76,7 @@ class ClosedLoop:
     def h2_norm(self) -> float:
         if not self.system.discrete and self.system.D.any():
             return np.inf
-        return h2_norm(self.system) if self.cross_check is None else h2_opinion(self.system, self.cross_check)
+        return first_h2_opinion(self.system) if self.cross_check is None else h2_opinion(self.system, self.cross_check)
 
     def peak_gain(self, band: tuple[float, float] = WHOLE_AXIS) -> float:
         if self.cross_check is None:

@@ -78,16 +78,22 @@ class BalancedProblem:
 
     def widened(self, Q: Expansion | System) -> Expansion | System:
         """A Q of this plant, in the user's numbering and units."""
-        rows = np.diag(self.units.controls)[:, self.controls]
-        columns = np.diag(self.units.measurements)[self.measurements]
+        units = self.units
         if isinstance(Q, Expansion):
-            return replace(Q, coefficients=rows @ Q.coefficients @ columns)
+            X = np.zeros((len(Q.coefficients), *self.problem.pattern.shape))
+            i, j = np.nonzero(Q.coefficients.any(axis=0))
+            rows, columns = self.controls[i], self.measurements[j]
+            X[:, rows, columns] = Q.coefficients[:, i, j] * units.controls[rows] * units.measurements[columns]
+            return replace(Q, coefficients=X)
+        rows, columns = np.diag(units.controls)[:, self.controls], np.diag(units.measurements)[self.measurements]
         return System(Q.A, Q.B @ columns, rows @ Q.C, rows @ Q.D @ columns, Q.discrete)
 
     def wide_gains(self, F: Array, L: Array) -> tuple[Array, Array]:
         """Gains of this plant, with zeros for the controls and measurements that have no link."""
         p, m = self.problem.pattern.shape
-        return np.eye(p)[:, self.controls] @ F, L @ np.eye(m)[self.measurements]
+        wide_F, wide_L = np.zeros((p, F.shape[1])), np.zeros((len(L), m))
+        wide_F[self.controls], wide_L[:, self.measurements] = F, L
+        return wide_F, wide_L
 
     def dcf(self, F: Array, L: Array) -> DCF:
         """The factorization of the user's G for gains of this plant."""

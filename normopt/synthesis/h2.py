@@ -12,10 +12,12 @@ from normopt.basis.grid import quadrature
 from normopt.basis.poles import ROUGHLY, spread
 from normopt.bounds.bound import NO_BOUND, Bound
 from normopt.bounds.gradient import gradient_bound
+from normopt.budget import Budget
 from normopt.lti.arrays import Array
 from normopt.solvers import generic
 from normopt.solvers.matching import ModelMatching
 from normopt.solvers.samples import Samples, combine
+from normopt.solvers.sparse import cheapest
 from normopt.synthesis.parametrize import Parametrization
 from normopt.synthesis.rounds import Candidate, Options, Round, basis_sizes
 
@@ -28,11 +30,12 @@ def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
     """Yield a solution and its bound for each basis. Each solve starts from the one before."""
     zeros = youla.zeros(ROUGHLY)
     bases = _bases(youla, options) if options.poles is None else [options.poles]
+    matching = youla.matching if options.solver else cheapest(youla.matching)
     Q = None
     for k, poles in enumerate(bases):
         # The bound can feel an unfinished solve far more than the norm does, so later rounds solve more exactly.
         tol = options.tol * (1e-4 if k > 1 or options.poles is not None else 1)
-        Q, value, bound = solve(youla.matching, poles, replace(options, tol=tol), zeros, Q)
+        Q, value, bound = solve(matching, poles, replace(options, tol=tol), zeros, Q)
         is_lqg = youla.centralized and youla.matching.regular and not len(poles)
         yield Round(Candidate(youla, Q, value, exact=is_lqg), (bound,))
 
@@ -69,7 +72,7 @@ def solve(
     first = 0  # the first function whose coefficients are free
     if matching.constant is not None:
         first = 1
-        samples = _strictly_proper(samples, matching)
+        samples = _strictly_proper(samples, matching, budget)
     functions = sample(poles, grid.frequencies, discrete)[:, first:]
     problem = matching.squares(samples, functions, budget, matching.regular)
     if not functions.size:
@@ -79,7 +82,7 @@ def solve(
     else:
         X = matching.start(functions.shape[1])
         if start is not None:
-            X[: len(start.coefficients) - first] = start.coefficients[first:]
+            X[: len(start.coefficients) - first] = matching.packed(start.coefficients[first:])
         at_start = samples.closed_loop(combine(functions, X)) if X.any() else samples.T1
         X += problem.solve(at_start, 2 * _SOLVE_SHARE * options.tol)
     E = samples.closed_loop(combine(functions, X))
@@ -88,15 +91,18 @@ def solve(
         bound = gradient_bound(problem, E, sample(spanning, grid.frequencies, discrete)[:, first:], 10 * ROUGHLY)
     if matching.constant is not None:
         X = np.concatenate([matching.constant[None], X])
-    return Expansion(X, poles, discrete), float(np.sqrt(samples.inner(E, E))), bound
+    return Expansion(matching.unpacked(X), poles, discrete), float(np.sqrt(samples.inner(E, E))), bound
 
 
-def _strictly_proper(samples: Samples, matching: ModelMatching) -> Samples:
+def _strictly_proper(samples: Samples, matching: ModelMatching, budget: Budget) -> Samples:
     """The samples with the constant term of Q moved into T1, less the feedthrough.
 
     That feedthrough is zero for the user's plant. On a regularized plant it is dropped from the cost.
     """
-    loop, constant = matching.loop, matching.constant
+    constant = matching.constant
     assert constant is not None
-    T1 = samples.closed_loop(constant) if constant.any() else samples.T1
-    return Samples(T1 - (loop.T1.D + loop.T2.D @ constant @ loop.T3.D), samples.T2, samples.T3, samples.weights)
+    at_infinity = matching.sampled(np.array([np.inf]), None, budget)
+    if not constant.any():
+        return replace(samples, T1=samples.T1 - at_infinity.T1)
+    T1 = samples.closed_loop(np.broadcast_to(constant, (len(samples.T1), *constant.shape)))
+    return replace(samples, T1=T1 - at_infinity.closed_loop(constant[None]))

@@ -91,7 +91,7 @@ class Realizer:
         limit = self.bound(bounds, value * (1 + tol)) * (1 + FILLED_SHARE * tol)
         if value <= limit and self.shortens:
             design = shortener.lossless() if candidate.exact else None
-            design = design if design and design.value <= limit else shortener.within(limit, tol, self.thorough)
+            design = design if design and design.value <= limit else shortener.within(limit, tol, self.thorough, value)
         if design is None:
             full = shortener.faithful(tol)
             if full is None or (rival is not None and full.value > rival.measured.value):

@@ -59,7 +59,7 @@ class Candidate:
         assert isinstance(Q, Expansion)
         A, b = cascade(Q.poles, Q.discrete)
         for station in blocks:
-            block = Q.coefficients[:, station.controls][:, :, station.reads]
+            block = Q.coefficients[:, station.controls[:, None], station.reads]
             system = self.youla.loop.factors.station_rows(station, realized(A, b, block, Q.discrete))
             yield Filter(station.controls, station.reads, station.upstream, system)
 

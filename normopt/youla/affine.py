@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from normopt.lti.arrays import Array, two_by_two
+from normopt.lti.arrays import Array, times, two_by_two
 from normopt.lti.models.realization import minimal
 from normopt.lti.optimal.riccati import with_feedback
 from normopt.lti.plant import Plant
@@ -52,8 +52,8 @@ class ObserverLoop(AffineLoop):
         T2 = with_feedback(plant.P12, F)
         T3 = with_feedback(plant.P21.T, -L.T).T
         # The states of T1 are the plant's and the observer's error.
-        A = two_by_two(T2.A, T2.B @ F, np.zeros_like(T3.A), T3.A)
-        T1 = System(A, np.vstack([P11.B, T3.B]), np.hstack([T2.C, T2.D @ F]), P11.D, plant.discrete)
+        A = two_by_two(T2.A, times(T2.B, F), np.zeros_like(T3.A), T3.A)
+        T1 = System(A, np.vstack([P11.B, T3.B]), np.hstack([T2.C, times(T2.D, F)]), P11.D, plant.discrete)
         return ObserverLoop(T1, T2, T3, plant, F, L)
 
     def carriers(self) -> list[System]:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from normopt.lti.analysis.norms import telling_frequencies
-from normopt.lti.arrays import Array, two_by_two
+from normopt.lti.arrays import Array, times, two_by_two
+from normopt.lti.graphs import reached
 from normopt.lti.plant import Plant
 from normopt.lti.system import System, beside
 from normopt.sparsity.stations import StationBlock
@@ -27,8 +29,8 @@ class Factors:
         m, p = G.shape
         A, B, C, D = G.A, G.B, G.C, G.D
         left_D, right_D = (two_by_two(np.eye(p), np.zeros((p, m)), sign * D, np.eye(m)) for sign in (-1, 1))
-        left = System(A - L @ C, np.hstack([B - L @ D, L]), np.vstack([F, -C]), left_D, G.discrete)
-        right = System(A - B @ F, np.hstack([B, L]), np.vstack([-F, C - D @ F]), right_D, G.discrete)
+        left = System(A - times(L, C), np.hstack([B - times(L, D), L]), np.vstack([F, -C]), left_D, G.discrete)
+        right = System(A - times(B, F), np.hstack([B, L]), np.vstack([-F, C - times(D, F)]), right_D, G.discrete)
         return Factors(left, right, p)
 
     @property
@@ -68,9 +70,25 @@ class Factors:
         rows = np.concatenate([station.controls, p + station.reads])
         columns = np.concatenate([p + station.reads, station.upstream, station.controls])
         signs = np.where(columns < p, -1.0, 1.0)
+        left = self.left
+        states = np.flatnonzero(self._seen[rows].any(axis=0))
+        A, B, C, D = (
+            left.A[states[:, None], states],
+            left.B[states[:, None], columns],
+            left.C[rows[:, None], states],
+            left.D[rows[:, None], columns],
+        )
         # [I, Q] [X, -Y; Mt, Nt], plus the identity on the station's controls
-        whole = beside([System.static(np.eye(count), Q.discrete), Q]) @ self.left[rows, columns].scaled(1.0, signs)
+        passing = System(
+            Q.A, np.hstack([np.zeros((Q.order, count)), Q.B]), Q.C, np.hstack([np.eye(count), Q.D]), Q.discrete
+        )
+        whole = passing @ System(A, B * signs, C, D * signs, left.discrete)
         return replace(whole, D=whole.D + np.eye(count, len(columns), k=len(columns) - count))
+
+    @cached_property
+    def _seen(self) -> Array:
+        """Mark the states that lead to each output of `left`."""
+        return reached(self.left.A.T != 0, self.left.C.T != 0).T.copy()
 
     def parameter(self, K: System) -> System:
         """The Q of the controller K. It has the closed loop's poles, so it is stable when K stabilizes."""

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections import defaultdict
+from dataclasses import replace
 
-from normopt.lti.arrays import Array, size, used_rows
+import numpy as np
+import scipy.linalg as la
+
+from normopt.lti.arrays import Array, size, times, used_rows
 from normopt.lti.domain import boundary_points, margins
+from normopt.lti.graphs import product
 from normopt.lti.models.scaling import time_scale
+from normopt.lti.optimal.batched import optimal_gains
 from normopt.lti.optimal.riccati import optimal_gain, penalized, stabilizing_gain, with_feedback
 from normopt.lti.optimal.singular import Defect
 from normopt.lti.plant import Plant
@@ -21,6 +27,11 @@ _EXTRA_WEIGHT = 0.03
 _WELL_CONDITIONED = 5.0
 # The terms of a gain's effect may be this many times larger than that effect.
 _MOST_CANCELLING = 1e8
+# From this many stations of one shape, their Riccati equations are solved together.
+_BATCH = 4
+# Past this order, a condition number is estimated by so many steps of the power method.
+_EXACT_ORDER = 60
+_POWER_STEPS = 6
 
 
 def stabilizing_gains(graph: StationGraph, decay: float = 0.0) -> tuple[Array, Array]:
@@ -40,23 +51,45 @@ def quadratic_gains(plant: Plant, graph: StationGraph) -> tuple[Array, Array]:
 
     The optimum does not depend on them, but they keep T2 and T3 close to all-pass, and the solves well conditioned.
     """
-    P12, P21 = plant.P12, plant.P21
-    eye = np.eye(plant.system.order)
-    F, L = np.zeros(P12.B.T.shape), np.zeros(P21.C.T.shape)
-    for station in graph.blocks:
-        V, W = (eye, eye) if graph.pattern.all() else graph.core.lifted(station.V, station.W)
-        if V.size:
-            F[station.controls] = _local_gain(P12[:, station.controls].projected(V, W)) @ W.T
-            L[:, station.measurements] = -V @ _local_gain(P21[station.measurements, :].projected(V, W).T).T
-    return F, L
+    stations = [station for station in graph.blocks if station.V.size or graph.pattern.all()]
+    if graph.pattern.all():
+        V = W = np.eye(plant.system.order)
+        orders = [len(V)] * len(stations)
+    else:
+        nothing = np.zeros((graph.core.G.order, 0))
+        V, W = graph.core.lifted(*(np.hstack([nothing, *(getattr(each, side) for each in stations)]) for side in "VW"))
+        orders = [station.V.shape[1] for station in stations]
+    states = [np.arange(end - order, end) for order, end in zip(orders, np.cumsum(orders), strict=True)]
+    F = _local_gains(plant.P12.projected(V, W), states, [station.controls for station in stations])
+    L = -_local_gains(plant.P21.projected(V, W).T, states, [station.measurements for station in stations]).T
+    return times(F, W.T), times(V, L)
+
+
+def _local_gains(system: System, states: list[Array], inputs: list[Array]) -> Array:
+    """Return the gain from each set of states to its inputs. Small problems of one shape are solved together."""
+    F = np.zeros(system.B.T.shape)
+    by_shape = defaultdict(list)
+    for own_states, own_inputs in zip(states, inputs, strict=True):
+        if len(own_states) and len(own_inputs):
+            by_shape[len(own_states), len(own_inputs)].append((own_states, own_inputs))
+    for (order, _), members in by_shape.items():
+        x, u = (np.array(indices) for indices in zip(*members, strict=True))
+        A, B = system.A[x[:, :, None], x[:, None]], system.B[x[:, :, None], u[:, None]]
+        costs = np.concatenate([system.C[:, x], system.D[:, u]], axis=2).swapaxes(0, 1)
+        C, D = np.split(np.linalg.qr(costs, mode="r"), [order], axis=2)  # the same cost on few outputs
+        gains, solved = np.zeros(B.swapaxes(1, 2).shape), np.zeros(len(members), dtype=bool)
+        if len(members) >= _BATCH:
+            gains, solved = optimal_gains(A, B, C, D, system.discrete)
+        for k in np.flatnonzero(~solved):
+            gains[k] = _local_gain(System(A[k], B[k], C[k], D[k], system.discrete))
+        F[u[:, :, None], x[:, None]] = gains
+    return F
 
 
 def _local_gain(system: System) -> Array:
     """Return a station's LQ gain, with further weights if its problem is singular or nearly so."""
     if not system.B.any():
         return np.zeros(system.B.T.shape)
-    R = np.asarray(np.linalg.qr(np.hstack([system.C, system.D]), mode="r"))  # the same cost on few outputs
-    system = System(system.A, system.B, R[:, : system.order], R[:, system.order :], system.discrete)
     try:
         F = optimal_gain(system)
         poles = with_feedback(system, F).poles
@@ -90,15 +123,18 @@ def coordinated(
         return local
     local_F, local_L = local
     central_F, central_L = central
-    links_F = np.zeros(local_F.shape, dtype=bool)
-    links_L = np.zeros(local_L.shape, dtype=bool)
-    states = [np.flatnonzero(graph.core.states)[used_rows(station.V)] for station in graph.blocks]
-    for station, station_states in zip(graph.blocks, states, strict=True):
-        reads = graph.pattern[station.controls[0]]
-        for other, other_states in zip(graph.blocks, states, strict=True):
-            if other is not station and len(other_states) and reads[other.measurements[0]]:
-                links_F[station.controls[:, None], other_states] = True
-                links_L[station_states[:, None], other.measurements] = True
+    # These mark the controls, the measurements and the states of each station.
+    controls, measurements, states = (
+        np.zeros((len(graph.blocks), count), bool) for count in (*graph.pattern.shape, len(local_L))
+    )
+    core_states = np.flatnonzero(graph.core.states)
+    for k, station in enumerate(graph.blocks):
+        controls[k, station.controls] = measurements[k, station.measurements] = True
+        states[k, core_states[used_rows(station.V)]] = True
+    reads = product(product(controls, graph.pattern), measurements.T) & states.any(axis=1)
+    np.fill_diagonal(reads, False)
+    links_F = product(controls.T, product(reads, states))
+    links_L = product(states.T, product(reads, measurements))
     F = _better_conditioned(plant.P12, local_F, local_F + central_F * links_F, central_F)
     L = -_better_conditioned(plant.P21.T, -local_L.T, -(local_L + central_L * links_L).T, -central_L.T).T
     return F, L
@@ -113,8 +149,23 @@ def _better_conditioned(system: System, first: Array, second: Array, optimal: Ar
     points = boundary_points(rate * np.array([0, 0.1, 0.3, 1]), system.discrete)
 
     def condition(F: Array) -> float:
-        loop = System(system.A - system.B @ F, system.B, optimal - F, np.eye(len(F)), system.discrete)
-        return float(np.linalg.cond(loop.solved_at(points)[0]).max())
+        loop = System(system.A - times(system.B, F), system.B, optimal - F, np.eye(len(F)), system.discrete)
+        if system.order <= _EXACT_ORDER:
+            return float(np.linalg.cond(loop.solved_at(points)[0]).max())
+        inverse = replace(loop, A=system.A - times(system.B, optimal), C=F - optimal)
+        return max(_estimated_gain(loop, point) * _estimated_gain(inverse, point) for point in points)
 
     worst = condition(first)
     return second if worst > _WELL_CONDITIONED and condition(second) < 0.7 * worst else first
+
+
+def _estimated_gain(system: System, point: complex) -> float:
+    """Estimate, from below, the largest singular value at this point of a system whose feedthrough is the identity."""
+    shifted = la.lu_factor(point * np.eye(system.order) - system.A, check_finite=False)
+    vector = np.random.default_rng(0).standard_normal(system.shape[1]).astype(complex)
+    for _ in range(_POWER_STEPS):
+        vector /= size(vector)
+        for B, C, transposed in ((system.B, system.C, 0), (system.C.T, system.B.T, 2)):
+            states = la.lu_solve(shifted, B @ vector.real + 1j * (B @ vector.imag), transposed, check_finite=False)
+            vector += C @ states.real + 1j * (C @ states.imag)
+    return float(np.sqrt(size(vector)))

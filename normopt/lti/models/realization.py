@@ -124,6 +124,6 @@ def blurred_response(system: System, points: Array) -> tuple[Array, Array]:
 
 def unstable_poles(system: System, decay: float = 0.0) -> Array:
     """Return the poles that lack the margin `decay`, including those that are on the boundary up to rounding."""
-    if system.is_stable(decay + 1e-3 * abs(system.schur.T).max(initial=0)):
+    if system.is_stable(decay + 1e-3 * system.extent):
         return np.zeros(0)
     return unstable(exact_modes(balance_system(system)[0].A, system.discrete), system.discrete, decay)

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from normopt.lti.arrays import EPS, Array, block_diagonal, or_one, power_of_two
 from normopt.lti.graphs import components
 from normopt.lti.plant import Plant
+from normopt.lti.sparse import sparse_if_cheaper
 from normopt.lti.system import System
 
 # These are the rounding errors of a state matrix, and how far they can scatter a multiple integrator, relative to it.
@@ -31,7 +32,7 @@ def speeds(system: System) -> Array:
     """
     poles = system.poles - system.discrete
     poles = poles[np.argsort(abs(poles))]
-    extent = float(abs(system.schur.T).max(initial=0)) or 1.0
+    extent = system.extent or 1.0
     integrators = 0
     polynomial = np.ones(1)
     for count, pole in enumerate(poles[abs(poles) < _SCATTER * extent] / extent, 1):
@@ -95,10 +96,10 @@ def typical_gains(system: System) -> tuple[Array, Array]:
 
     A gain is zero where its terms cancel up to rounding.
     """
+    points = probe_points(system)
+    system = sparse_if_cheaper(system)
     wired = system.wiring()  # Pivoting leaves rounding errors where no path leads.
-    values, terms = system.solved_at(probe_points(system))
-    values = abs(values).max(axis=0) * wired
-    terms = abs(terms).max(axis=0) * wired
+    values, terms = (entries * wired for entries in system.largest_entries(points))
     return values * (values > _CANCELLED * terms), terms
 
 

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from normopt.lti.analysis.modes import RANK_TOL, Modes, clusters, exact_modes, remaining_modes, sorted_modes, unstable
 from normopt.lti.analysis.norms import gramians
-from normopt.lti.arrays import EPS, Array, or_one, power_of_two, size, two_by_two
+from normopt.lti.arrays import EPS, Array, or_one, power_of_two, size, times, two_by_two
 from normopt.lti.domain import margins, shifted
 from normopt.lti.models.scaling import time_scale
 from normopt.lti.models.stiff import decouple_time_scales
@@ -173,7 +173,7 @@ def _gain(system: System, X: Array) -> Array | None:
 
 def with_feedback(system: System, F: Array) -> System:
     """Return the system from v to its output under ``u = -F x + v``."""
-    return System(system.A - system.B @ F, system.B, system.C - system.D @ F, system.D, system.discrete)
+    return System(system.A - times(system.B, F), system.B, system.C - times(system.D, F), system.D, system.discrete)
 
 
 def penalized(system: System, controls: float, states: float = 0.0) -> System:

@@ -12,6 +12,7 @@ from normopt.lti.arrays import Array
 from normopt.lti.models.scaling import time_scale
 from normopt.lti.optimal.riccati import boundary_zeros, full_column_rank, penalized, stabilizing_gain, with_feedback
 from normopt.lti.plant import Plant
+from normopt.lti.sparse import sparse_if_cheaper
 from normopt.lti.system import System
 
 
@@ -43,7 +44,7 @@ class Defect:
 def _keeps_rank(system: System) -> bool:
     """Tell whether D has full column rank, and is not negligible beside the gain just past the fastest pole."""
     fastest = max(abs(system.poles).max(initial=0), time_scale(system))
-    terms = system.solved_at(np.array([3 * fastest * (1 + 1j)]))[1][0]
+    terms = sparse_if_cheaper(system).largest_entries(np.array([3 * fastest * (1 + 1j)]))[1]
     return full_column_rank(system.D, RANK_TOL * np.linalg.norm(terms, axis=0))
 
 
