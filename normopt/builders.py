@@ -119,11 +119,14 @@ class _Process:
         z = numbered("to_delta", G.nz - to_gap) + z + numbered("to_G", to_gap)
         w = numbered("from_delta", G.nw - from_gap) + w + numbered("from_G", from_gap)
         system = connect(G)
-        rows = np.r_[to_gap : len(z), :to_gap, len(z) : system.shape[0]]
-        system = system[rows, np.r_[from_gap : len(w), :from_gap, len(w) : system.shape[1]]]
+        if self.truth is not None:
+            rows = np.r_[to_gap : len(z), :to_gap, len(z) : system.shape[0]]
+            system = system[rows, np.r_[from_gap : len(w), :from_gap, len(w) : system.shape[1]]]
         names = Names(w, self.controls, z, self.measurements)
-        signals = NamedPlant.of(system[np.r_[: len(z), -m:0], :], names, self.dt, model)
-        if model is not None:
+        if model is None:
+            signals = NamedPlant.of(system, names, self.dt)
+        else:
+            signals = NamedPlant.of(system[np.r_[: len(z), -m:0], :], names, self.dt, model)
             signals = signals.with_tracking_outputs(system.C[len(z) : -m], system.D[len(z) : -m])
         signals = signals.with_delta(blocks)
         return signals if self.truth is None else signals.around_true(self.truth)
@@ -153,13 +156,19 @@ def disturbance_attenuation(
         return System.static(np.eye(count), process.G.discrete)
 
     def connect(G: Plant) -> System:
-        core = around(G, d + control, [(1, 0 * n), (0, control), (-1, n)])
-        after = diagonal([identity(G.nz + m), effort, identity(m)])
-        return after @ core @ diagonal([identity(G.nw + p), sensor, identity(p)])
+        loop = around(G, d + control, [(1, 0 * n), (0, control), (-1, n)])
+        if not _is_identity(effort):
+            loop = diagonal([identity(G.nz + m), effort, identity(m)]) @ loop
+        return loop if _is_identity(sensor) else loop @ diagonal([identity(G.nw + p), sensor, identity(p)])
 
     efforts = process.controls if effort.shape[0] == p else numbered("effort", effort.shape[0])
     inputs = numbered("d", p) + numbered("n", sensor.shape[1])
     return process.built(connect, inputs, distinct(process.measurements + efforts))
+
+
+def _is_identity(weight: System) -> bool:
+    """A large plant is spared the product with such a weight, which is the default."""
+    return not weight.order and np.array_equal(weight.D, np.eye(len(weight.D)))
 
 
 def mixed_sensitivity(G: PlantLike, given: Mapping[int, WeightLike | None], uncertainty: UnmodelledLike) -> NamedPlant:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from normopt.basis.grid import quadrature
-from normopt.lti.arrays import Array, used_rows
+from normopt.lti.arrays import Array, block_diagonal, used_rows
 from normopt.lti.domain import boundary_points
 from normopt.lti.system import System
 
@@ -110,8 +110,9 @@ def realized(A: Array, b: Array, coefficients: Array, discrete: bool) -> System:
     if rows.sum() > used_rows(coefficients[1:].T).sum():
         return realized(A, b, coefficients.swapaxes(1, 2), discrete).T
     B = coefficients[1:, rows].swapaxes(0, 1).reshape(len(b) * rows.sum(), coefficients.shape[2])
-    C = np.kron(np.eye(len(rows))[:, rows], b[None])
-    return System(np.kron(np.eye(rows.sum()), A.T), B, C, coefficients[0], discrete)
+    copies = int(rows.sum())
+    C = (np.eye(len(rows))[:, rows, None] * b).reshape(len(rows), len(B))
+    return System(block_diagonal([A.T] * copies), B, C, coefficients[0], discrete)
 
 
 def functions_of(poles: Array, discrete: bool) -> System:

@@ -30,7 +30,7 @@ from normopt.uncertain import described
 # A feedthrough counts as cancelled when it is this small beside the terms that make it up.
 CANCELLED = 1e-10
 # Sparse matrices pay from this order of the loop, if no more than this share of the links and couplings exist.
-_SPARSE_ORDER = 250
+_SPARSE_ORDER = 300
 _SPARSE_SHARE = 0.15
 
 

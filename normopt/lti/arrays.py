@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ _SPARSE_SHARE = 0.03
 
 
 def is_mostly_zero(matrix: Array) -> bool:
-    return matrix.size >= _LARGE and np.count_nonzero(matrix) <= _SPARSE_SHARE * matrix.size
+    return matrix.size >= _LARGE and int(np.count_nonzero(matrix)) <= _SPARSE_SHARE * matrix.size
 
 
 def times(left: Array, right: Array) -> Array:
@@ -45,7 +46,8 @@ def adjoint(stack: Array) -> Array:
 
 def size(matrix: Array) -> float:
     """Return the Frobenius norm."""
-    return float(np.linalg.norm(matrix))
+    flat = np.asarray(matrix).ravel("K")
+    return math.sqrt(flat @ flat) if flat.dtype == float else float(np.linalg.norm(flat))
 
 
 def sizes(stack: Array) -> Array:
@@ -68,7 +70,7 @@ def largest_gains(stack: Array) -> Array:
 
 def used_rows(array: Array) -> Array:
     """Mark the slices along the first axis that hold a non-zero entry."""
-    return np.asarray(array.any(axis=tuple(range(1, array.ndim))))
+    return np.asarray(array.any(axis=1 if array.ndim == 2 else tuple(range(1, array.ndim))))
 
 
 def or_one(values: Array) -> Array:
@@ -101,7 +103,11 @@ def block_diagonal(matrices: list[Array]) -> Array:
 
 def two_by_two(a: Array, b: Array, c: Array, d: Array) -> Array:
     """Return the block matrix [[a, b], [c, d]], or a stack of them."""
-    return np.concatenate([np.concatenate([a, b], axis=-1), np.concatenate([c, d], axis=-1)], axis=-2)
+    height, width = a.shape[-2:]
+    whole = np.empty((*a.shape[:-2], height + d.shape[-2], width + d.shape[-1]), np.result_type(a, b, c, d))
+    whole[..., :height, :width], whole[..., :height, width:] = a, b
+    whole[..., height:, :width], whole[..., height:, width:] = c, d
+    return whole
 
 
 def selectors(*sizes: int) -> list[Array]:

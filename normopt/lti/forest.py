@@ -16,28 +16,29 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from normopt.lti.arrays import Array
+from normopt.lti.sparse import sparse_if_cheaper
 from normopt.lti.system import System
 
 # One pass of a product takes about this many terms, so that they stay in the processor's cache.
 _TERMS_AT_ONCE = 60_000
+# Up to this order, one triangular solve for all frequencies is faster than a sparse one for each.
+_DENSE_ORDER = 700
 
 
-def elimination_forest(links: csr_array) -> Array:
+def elimination_forest(count: int, sources: Array, targets: Array) -> Array:
     """Return the parent of each node, or -1 for a root, in a forest where every link leads to a descendant.
 
-    Row j of `links` lists the nodes that j leads to. They must all come before j. This is Liu's algorithm.
+    Each link leads from a source to a target with a lower number. This is Liu's algorithm.
     """
-    count = links.shape[0]
     parents = [-1] * count
     tops = list(range(count))  # a node farther up the same tree, or the node itself at the top
-    starts, targets = links.indptr.tolist(), links.indices.tolist()
-    for node in range(count):
-        for below in targets[starts[node] : starts[node + 1]]:
-            while (above := tops[below]) != node:
-                tops[below] = node
-                if above == below:
-                    parents[below] = node
-                below = above
+    order = np.argsort(sources, kind="stable")
+    for node, below in zip(sources[order].tolist(), targets[order].tolist(), strict=True):
+        while (above := tops[below]) != node:
+            tops[below] = node
+            if above == below:
+                parents[below] = node
+            below = above
     return np.array(parents, dtype=int)
 
 
@@ -111,8 +112,14 @@ class Layout:
         """
         depths = self.inputs.depths
         together = np.eye(depths.max(initial=0) + 1)[depths]
-        values = replace(system, B=system.B @ together, D=system.D @ together).response(frequencies)
+        merged = replace(system, B=system.B @ together, D=system.D @ together)
+        values = (sparse_if_cheaper(merged) if system.order > _DENSE_ORDER else merged).response(frequencies)
         return values[:, self.rows, depths[self.columns]]
+
+    def sums(self, stack: Array) -> tuple[Array, Array]:
+        """Return the sums of the rows and those of the columns, for each matrix of the stack."""
+        rows, columns = (_adding(*side) @ stack.T for side in zip((self.rows, self.columns), self.shape, strict=True))
+        return rows.T, columns.T
 
     def dense(self, stack: Array) -> Array:
         matrices = np.zeros((len(stack), *self.shape), dtype=stack.dtype)

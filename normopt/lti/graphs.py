@@ -36,7 +36,7 @@ def reached(links: Links, start: Array) -> Array:
     frontier = visited
     for _ in range(len(links)):
         active = frontier.any(axis=1)
-        if not active.any():
+        if not active.any() or visited.all():
             break
         frontier = product(links[:, active], frontier[active]) & ~visited
         visited = visited | frontier

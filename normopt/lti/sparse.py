@@ -102,6 +102,14 @@ class SparseSystem(System):
         order = np.concatenate(self._blocks[::-1])
         return self.matrices[0][order][:, order].tocsc(), order
 
+    def at(self, points: Array) -> Array:
+        _, B, C, D = self.matrices
+        inputs = B.toarray()
+        values = np.repeat(D.toarray()[None].astype(complex), len(points), axis=0)
+        for k in np.flatnonzero(np.isfinite(points)):
+            values[k] += C @ self.factored(-1, complex(points[k])).solve(inputs)
+        return values
+
     def largest_entries(self, points: Array) -> tuple[Array, Array]:
         _, B, C, D = self.matrices
         # Inputs that lead to no common state are solved for in one column.
@@ -125,8 +133,7 @@ class Factored:
         self._order = order
 
     def solve(self, right: Array) -> Array:
-        if np.iscomplexobj(right) and not np.iscomplexobj(self._lu.solve(np.zeros((len(right), 0)))):
-            return self.solve(right.real) + 1j * self.solve(right.imag)
+        """The right side may be complex only if the matrix is."""
         ordered = self._lu.solve(right[self._order])
         solution = np.empty(ordered.shape, ordered.dtype)
         solution[self._order] = ordered

@@ -9,7 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from normopt.lti.arrays import EPS, Array, block_diagonal, size, times, two_by_two, used_rows
+from normopt.lti.arrays import (
+    EPS,
+    Array,
+    block_diagonal,
+    size,
+    times,
+    two_by_two,
+    used_rows,
+)
 from normopt.lti.domain import boundary_points, margins
 from normopt.lti.graphs import product, reached
 from normopt.lti.schur import Schur, resolvent, schur
@@ -171,7 +179,8 @@ class System:
 
     def pruned(self) -> System:
         """Drop the states that the zeros of the matrices cut off."""
-        return self.restricted(self.wired_states())
+        wired = self.wired_states()
+        return self if wired.all() else self.restricted(wired)
 
     def wiring(self) -> Array:
         """Mark which inputs lead to which outputs through non-zero entries."""

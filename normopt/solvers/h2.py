@@ -56,10 +56,6 @@ class Whitening:
     def backward(self, whitened: Array) -> Array:
         return self.a @ whitened @ self.b
 
-    def energies(self, gradient: Array) -> Array:
-        """At each frequency, an upper bound on ``|a* gradient b*|^2``."""
-        return with_blur(sizes(self.forward(gradient)) ** 2, self.blur)
-
 
 def with_blur(squares: Array, blur: Array) -> Array:
     """Raise the squares by the share that rounding may have taken from them."""
@@ -101,6 +97,16 @@ class LeastSquares:
     @cached_property
     def whitening(self) -> Whitening:
         return Whitening.of(self.samples.left, self.samples.right, self.mask)
+
+    def whitened(self, gradient: Array) -> Array:
+        return self.whitening.forward(gradient)
+
+    def unwhitened(self, whitened: Array) -> Array:
+        return self.whitening.backward(whitened)
+
+    def energies(self, gradient: Array) -> Array:
+        """Samples of a rational function that bounds ``<gradient, Q>^2 / |T2 Q T3|^2``. Rounding is counted."""
+        return with_blur(sizes(self.whitened(gradient)) ** 2, self.whitening.blur)
 
     def gradient(self, E: Array) -> Array:
         return self._within(moments(self.weighted, self.samples.pulled_back(E)))
@@ -147,15 +153,14 @@ class LeastSquares:
 
     def _conjugate_gradients(self, gradient: Array, cost: float, accuracy: float) -> tuple[Array, bool]:
         shape = gradient.shape
-        white = self.whitening
         floor = 1e-12 * cost  # the running cost is a difference, and means nothing below this
 
         def apply(x: Array) -> Array:
             return self._within(self.applied(x.reshape(shape))).ravel()
 
         def precondition(x: Array) -> Array:
-            whitened = white.forward(combine(self.functions, x.reshape(shape))) * self.mask
-            return self._within(moments(self.weighted, white.backward(whitened))).ravel()
+            whitened = self.whitened(combine(self.functions, x.reshape(shape))) * self.mask
+            return self._within(moments(self.weighted, self.unwhitened(whitened))).ravel()
 
         def is_small(residual: Residual) -> bool:
             return residual.energy <= accuracy * max(cost - residual.decrease, floor)
@@ -175,7 +180,7 @@ class LeastSquares:
 
     def steepness(self, pulled: Array, spanning: Array) -> float:
         """The most that ``<pulled, Q>`` can be, for an admissible Q with ``||T2 Q T3|| = 1``. Rounding is counted."""
-        return float(np.sqrt(self.samples.weights @ self.whitening.energies(self.slope(pulled, spanning))))
+        return float(np.sqrt(self.samples.weights @ self.energies(self.slope(pulled, spanning))))
 
     def with_slope_of(self, pulled: Array, spanning: Array) -> Array:
         """The E for which ``T2* E T3*`` is exactly the g of `pulled`, through the pseudo-inverses of T2 and T3."""

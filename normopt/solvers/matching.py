@@ -33,9 +33,14 @@ class ModelMatching:
         return np.concatenate([cover(system) for system in self.loop.carriers()])
 
     @cached_property
+    def rough_covers(self) -> list[Array]:
+        """The `rough_poles` of each of the loop's carriers."""
+        return [cover(system, ROUGHLY) for system in self.loop.carriers()]
+
+    @property
     def rough_poles(self) -> Array:
         """A shorter list than `poles`, for a grid that lists it twice and so squares its error."""
-        return np.concatenate([cover(system, ROUGHLY) for system in self.loop.carriers()])
+        return np.concatenate(self.rough_covers)
 
     def packed(self, X: Array) -> Array:
         """Coefficients with the axes (function, i, j), in the shape that the solvers take."""

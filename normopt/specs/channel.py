@@ -30,7 +30,7 @@ from normopt.signals import NamedPlant, Names, Ports, numbered
 
 def chosen_signals(problem: Problem, outputs: Signals, inputs: Signals) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """The rows and the columns that these choose among all signals of the problem, whether in use or not."""
-    signals = problem.signals.complete
+    signals = problem.signals if outputs is None and inputs is None else problem.signals.complete
     rows = _indices(outputs, signals.outputs, "outputs of the closed loop")
     columns = _indices(inputs, signals.inputs, "inputs of the closed loop")
     return rows, columns
@@ -39,8 +39,10 @@ def chosen_signals(problem: Problem, outputs: Signals, inputs: Signals) -> tuple
 def _indices(chosen: Any, ports: Ports, side: str) -> tuple[int, ...]:
     """The indices for None, a slice, an index, a name, or a list of them. Only a name reaches past the defaults."""
     defaults = range(ports.defaults)
-    if chosen is None or isinstance(chosen, slice):
-        chosen = defaults[chosen or slice(None)]
+    if chosen is None:
+        return tuple(defaults)
+    if isinstance(chosen, slice):
+        chosen = defaults[chosen]
     indices: list[int] = []
     for item in chosen if is_listing(chosen) and not isinstance(chosen, str) else [chosen]:
         if isinstance(item, numbers.Integral) and not isinstance(item, bool):

@@ -6,6 +6,7 @@ Both norms are first measured on the loop's Schur form, whose errors are relativ
 from __future__ import annotations
 
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -25,19 +26,29 @@ SMALL_LOOP = 80
 _FEW = 4
 # This change of a frequency changes nothing but the rounding.
 _NUDGE = 1e-12
+# A trial has its first opinion long before it needs the second.
+_FIRST_OPINIONS: WeakKeyDictionary[System, float | Expanded] = WeakKeyDictionary()
 
 
 def first_h2_opinion(system: System) -> float:
-    return Expanded.of(system).norm if isinstance(system, SparseSystem) else h2_norm(system)
+    """The H2 norm, unconfirmed."""
+    opinion = _first_opinion(system)
+    return opinion.norm if isinstance(opinion, Expanded) else opinion
+
+
+def _first_opinion(system: System) -> float | Expanded:
+    if system not in _FIRST_OPINIONS:
+        _FIRST_OPINIONS[system] = Expanded.of(system) if isinstance(system, SparseSystem) else h2_norm(system)
+    return _FIRST_OPINIONS[system]
 
 
 def h2_opinion(system: System, response: Response) -> float:
     """The H2 norm; infinite if rounding has taken over."""
-    if isinstance(system, SparseSystem):
-        expanded = Expanded.of(system)
-        if abs(expanded.integrated() - expanded.norm) <= _AGREEMENT * expanded.norm:
-            return expanded.norm
-    value = h2_norm(system)
+    value = _first_opinion(system)
+    if isinstance(value, Expanded):
+        if abs(value.integrated() - value.norm) <= _AGREEMENT * value.norm:
+            return value.norm
+        value = h2_norm(system)
     if system.order > SMALL_LOOP and abs(h2_norm(system.T) - value) <= _AGREEMENT * value:
         return value
     # The rule is exact for exact poles. Each repetition of the list squares the effect of their errors.

@@ -10,7 +10,6 @@ import numpy as np
 from normopt.basis.grid import quadrature
 from normopt.basis.poles import spreading
 from normopt.lti.arrays import Array, size
-from normopt.lti.domain import boundary_points
 from normopt.lti.graphs import disjoint_groups
 from normopt.lti.sparse import SparseSystem
 
@@ -59,11 +58,8 @@ class Expanded(NamedTuple):
 
     def integrated(self) -> float:
         """The norm again, by sparse solves on the grid that is exact for these poles."""
-        _, B, C, D = self.loop.matrices
-        inputs, direct = B.toarray(), D.toarray()
         frequencies, weights = quadrature(self.poles, self.loop.discrete)
-        points = boundary_points(frequencies, self.loop.discrete)
-        squares = [size(direct + C @ self.loop.factored(-1, point).solve(inputs)) ** 2 for point in points]
+        squares = [size(self.loop.response(frequencies[k : k + 1])) ** 2 for k in range(len(frequencies))]
         return float(np.sqrt(weights @ squares))
 
 

@@ -17,7 +17,6 @@ from normopt.lti.arrays import Array
 from normopt.solvers import generic
 from normopt.solvers.matching import ModelMatching
 from normopt.solvers.samples import Samples, combine
-from normopt.solvers.sparse import cheapest
 from normopt.synthesis.parametrize import Parametrization
 from normopt.synthesis.rounds import Candidate, Options, Round, basis_sizes
 
@@ -28,9 +27,8 @@ _SOLVE_SHARE = 0.002
 
 def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
     """Yield a solution and its bound for each basis. Each solve starts from the one before."""
-    zeros = youla.zeros(ROUGHLY)
+    matching, zeros = (youla.matching, youla.zeros(ROUGHLY)) if options.solver else youla.for_h2()
     bases = _bases(youla, options) if options.poles is None else [options.poles]
-    matching = youla.matching if options.solver else cheapest(youla.matching)
     Q = None
     for k, poles in enumerate(bases):
         # The bound can feel an unfinished solve far more than the norm does, so later rounds solve more exactly.

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from normopt.basis.poles import COVERED, cover
+from normopt.basis.poles import COVERED, ROUGHLY, cover
 from normopt.budget import Budget
 from normopt.lti.arrays import Array
 from normopt.lti.optimal.riccati import optimal_gain, with_feedback
@@ -16,6 +16,7 @@ from normopt.lti.plant import Plant
 from normopt.lti.system import System
 from normopt.solvers.equations import Equations
 from normopt.solvers.matching import ModelMatching
+from normopt.solvers.sparse.matching import SparseMatching, may_be_sparse, sparse_matching
 from normopt.sparsity.stations import StationGraph
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.youla.affine import ObserverLoop
@@ -34,6 +35,18 @@ class Parametrization:
     graph: StationGraph
     matching: ModelMatching
     lqg: tuple[System, System] | None  # T2 and T3 under the gains that are optimal with no pattern, if regular
+    sparse: SparseMatching | None = None  # the same problem for the H2 norm, if its bound needs no `lqg`
+
+    @staticmethod
+    def local(plant: Plant, graph: StationGraph, constant: Array | None, budget: Budget) -> Parametrization | None:
+        """For the H2 norm of a sparse regular network, with no Riccati equation of its order. None if that fails."""
+        if graph.lags is not None or not may_be_sparse(graph.pattern):
+            return None
+        loop = ObserverLoop.of(plant, *quadratic_gains(plant, graph))
+        matching = ModelMatching(loop, graph.pattern, constant, regular=True)
+        sparse = sparse_matching(matching)
+        sparse = sparse and sparse.with_inverses(budget)
+        return None if sparse is None else Parametrization(loop, graph, matching, None, sparse)
 
     @staticmethod
     def of(plant: Plant, graph: StationGraph, constant: Array | None, regular: bool) -> Parametrization:
@@ -71,6 +84,12 @@ class Parametrization:
             return np.zeros(0, complex)
         return np.concatenate([cover(system, error) for system in self.lqg])
 
+    def for_h2(self) -> tuple[ModelMatching, Array]:
+        """The problem on the cheaper kind of stack, and the `zeros` that its bound needs."""
+        if self.sparse is not None and self.sparse.inverses is not None:
+            return self.sparse, self.sparse.inverses.poles
+        return sparse_matching(self.matching) or self.matching, self.zeros(ROUGHLY)
+
     @cached_property
     def natural_poles(self) -> Array:
         """Where the optimal Q tends to have its poles: at the closed-loop poles of the LQG design."""
@@ -98,10 +117,17 @@ class Parametrization:
         return np.concatenate(pole_lists)
 
 
-def parametrized(balanced: BalancedProblem, constant: Array | None, regular: bool) -> Parametrization:
-    """Parametrize the problem. If its Riccati equations are too ill-conditioned to solve, it counts as singular."""
+def parametrized(
+    balanced: BalancedProblem, constant: Array | None, regular: bool, h2_budget: Budget | None = None
+) -> Parametrization:
+    """Parametrize the problem. If its Riccati equations are too ill-conditioned to solve, it counts as singular.
+
+    With `h2_budget`, the result need only serve the built-in H2 solver.
+    """
     if regular and balanced.mask.size:
         try:
+            if h2_budget and (local := Parametrization.local(balanced.plant, balanced.graph, constant, h2_budget)):
+                return local
             return Parametrization.of(balanced.plant, balanced.graph, constant, regular=True)
         except np.linalg.LinAlgError:
             pass  # the design's message reports it

@@ -57,7 +57,8 @@ def norm_design(problem: Problem, norm: str, options: Options, choices: Choices)
     )
     constant = balanced.cancelling_constant() if norm == "h2" and not balanced.plant.discrete else None
     causes = defects(balanced.plant)
-    youla = parametrized(balanced, constant, regular=not any(causes))
+    is_builtin_h2 = norm == "h2" and options.solver is None and factored is None
+    youla = parametrized(balanced, constant, not any(causes), options.budget if is_builtin_h2 else None)
     if choices.tol_is_default and not youla.matching.regular:
         options = replace(options, tol=max(options.tol, _SINGULAR_TOL))
     thorough = (

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from normopt.lti.analysis.norms import telling_frequencies
-from normopt.lti.arrays import Array, times, two_by_two
+from normopt.lti.arrays import Array, times
 from normopt.lti.graphs import reached
 from normopt.lti.plant import Plant
 from normopt.lti.system import System, beside
@@ -28,7 +28,8 @@ class Factors:
         """The factorization of the state feedback ``A - B F`` and the observer ``A - L C``."""
         m, p = G.shape
         A, B, C, D = G.A, G.B, G.C, G.D
-        left_D, right_D = (two_by_two(np.eye(p), np.zeros((p, m)), sign * D, np.eye(m)) for sign in (-1, 1))
+        left_D, right_D = np.eye(p + m), np.eye(p + m)
+        left_D[p:, :p], right_D[p:, :p] = -D, D
         left = System(A - times(L, C), np.hstack([B - times(L, D), L]), np.vstack([F, -C]), left_D, G.discrete)
         right = System(A - times(B, F), np.hstack([B, L]), np.vstack([-F, C - times(D, F)]), right_D, G.discrete)
         return Factors(left, right, p)

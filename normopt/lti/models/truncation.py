@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from normopt.lti.analysis.norms import gramians
 from normopt.lti.arrays import Array, or_one
@@ -12,6 +13,8 @@ from normopt.lti.system import System
 
 # Hankel singular values this far below the largest are rounding errors of zeros.
 _NEGLIGIBLE = 1e-13
+# The Cholesky factor of a Gramian with a unit diagonal ends at a pivot this small.
+_LEAST_PIVOT = 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +78,7 @@ def _leading_gramian(system: System, order: int) -> Array:
 def _root(gramian: Array) -> Array:
     """Return R with ``R R' = gramian``. Scaling to a unit diagonal first keeps the small states accurate."""
     scale = or_one(np.sqrt(abs(gramian.diagonal())))
-    values, vectors = np.linalg.eigh(gramian / np.outer(scale, scale))
-    keep = values > 1e-16 * values[-1]
-    return scale[:, None] * vectors[:, keep] * np.sqrt(values[keep])
+    factor, order, rank, _ = lapack.dpstrf(gramian / scale / scale[:, None], tol=_LEAST_PIVOT, lower=1)
+    root = np.empty((len(scale), rank))
+    root[order - 1] = factor[:, :rank] * np.tri(len(scale), rank)
+    return scale[:, None] * root

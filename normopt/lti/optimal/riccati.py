@@ -91,12 +91,23 @@ def _doubling(A: Array, G: Array, X: Array) -> Array | None:
 
 def without_cross_term(system: System) -> tuple[Array, Array, Array, Array]:
     """Return (A, B, C, F) such that, with ``u = -F x + v`` and v normalized, the cost is ``|C x|^2 + |v|^2``."""
+    if _has_own_outputs(system.D):
+        rows = abs(system.D).argmax(axis=0)
+        weights = system.D[rows, np.arange(len(rows))]
+        F = system.C[rows] / weights[:, None]
+        return system.A - times(system.B, F), system.B / weights, np.delete(system.C, rows, axis=0), F
     U, R = np.linalg.qr(system.D, mode="complete")
     m = system.shape[1]
     inverse = np.linalg.inv(R[:m])
     C = U.T @ system.C
     F = inverse @ C[:m]
     return system.A - system.B @ F, system.B @ inverse, C[m:], F
+
+
+def _has_own_outputs(D: Array) -> bool:
+    """Tell whether each input shows in exactly one output, and no two in the same. Diagonal weights give that."""
+    entries = D != 0
+    return bool((entries.sum(axis=0) == 1).all() and (entries.sum(axis=1) <= 1).all())
 
 
 def optimal_gain(system: System) -> Array:
@@ -113,7 +124,7 @@ def optimal_gain(system: System) -> Array:
 def _direct_gain(system: System) -> Array:
     if full_column_rank(system.D):
         A, B, C, _ = without_cross_term(system)
-        G, Q = B @ B.T, C.T @ C
+        G, Q = times(B, B.T), times(C.T, C)
         X = _doubling(A, G, Q) if system.discrete else stable_solution(two_by_two(A, -G, -Q, -A.T))[0]
         if X is not None and (F := _gain(system, X)) is not None:
             return F
@@ -164,10 +175,8 @@ def _unstable_modes_gain(system: System) -> Array:
 def _gain(system: System, X: Array) -> Array | None:
     """Return the gain for a Riccati solution X, or None if it does not stabilize."""
     A, B, C, D = system.A, system.B, system.C, system.D
-    if system.discrete:
-        F = np.linalg.solve(D.T @ D + B.T @ X @ B, B.T @ X @ A + D.T @ C)
-    else:
-        F = np.linalg.solve(D.T @ D, B.T @ X + D.T @ C)
+    R, S, BX = times(D.T, D), times(D.T, C), times(B.T, X)
+    F = np.linalg.solve(R + times(BX, B), times(BX, A) + S) if system.discrete else np.linalg.solve(R, BX + S)
     return F if with_feedback(system, F).is_stable() else None
 
 
@@ -206,7 +215,7 @@ def full_column_rank(D: Array, floor: Array | float = 0.0) -> bool:
     lengths = np.linalg.norm(D, axis=0)
     if D.shape[0] < D.shape[1] or (lengths <= floor).any():
         return False
-    return D.shape[1] <= 1 or bool(np.linalg.svd(D / lengths, compute_uv=False)[-1] > RANK_TOL)
+    return D.shape[1] <= 1 or _has_own_outputs(D) or bool(np.linalg.svd(D / lengths, compute_uv=False)[-1] > RANK_TOL)
 
 
 def boundary_zeros(system: System) -> Array:
