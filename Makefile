@@ -15,7 +15,7 @@ demo: .venv/.runtime
 	$(BIN)/python problems/demo.py
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
 
 test-minimum: $(MINIMUM)/.installed
 	$(MINIMUM)/bin/python -m pytest -q --disable-warnings -k "not dask and not pandas" $(QUICK)
