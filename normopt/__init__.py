@@ -50,7 +50,7 @@ from normopt.uncertain import Uncertain
 if TYPE_CHECKING:
     from normopt.synthesis.program import Program
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DCF",

@@ -23,10 +23,10 @@ _SPIKE = 0.3
 _EDGE_DAMPINGS = np.array([0.3, 0.1, 0.03, 0.01])
 
 
-def _distance(points: Array, pole: complex) -> Array:
+def distance(points: Array, pole: complex) -> Array:
     """The all-pass with this half-plane pole and its conjugate, mirrored: 0 at the pole, near 1 far from it."""
-    distance = abs((points - pole) / (points + pole.conjugate()))
-    return distance * abs((points - pole.conjugate()) / (points + pole)) if pole.imag else distance
+    single = abs((points - pole) / (points + pole.conjugate()))
+    return single * abs((points - pole.conjugate()) / (points + pole)) if pole.imag else single
 
 
 def spread(candidates: Array, count: int, discrete: bool, blur: float, start: Array | None = None) -> Array:
@@ -49,11 +49,11 @@ def spreading(candidates: Array, discrete: bool, blur: float, start: Array | Non
     fellows = points[:: 1 + len(points) // _MOST_FELLOWS]
     need = -1e-6 * abs((points[:, None] - fellows) / (points[:, None] + fellows.conj())).max(axis=1, initial=0)
     for pole in to_half_plane(np.zeros(0) if start is None else start[start.imag >= 0], discrete):
-        need += np.log(np.hypot(_distance(points, pole), blur))
+        need += np.log(np.hypot(distance(points, pole), blur))
     while len(upper):
         k = need.argmax()
         yield upper[k]
-        need += np.log(np.hypot(_distance(points, points[k]), blur))
+        need += np.log(np.hypot(distance(points, points[k]), blur))
 
 
 def cover(system: System, error: float = COVERED) -> Array:

@@ -6,6 +6,7 @@ stay. Every trial is judged by measuring the closed loop.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
@@ -25,6 +26,7 @@ from normopt.lti.models.scaling import Units, balance_plant, time_scale
 from normopt.lti.models.truncation import Balanced, balanced
 from normopt.lti.plant import Plant
 from normopt.lti.system import System
+from normopt.specs.sparse_norm import LARGEST_DENSE
 from normopt.specs.specification import Specification
 
 # The search ends when it knows the order to within this share.
@@ -131,7 +133,8 @@ class Shortener:
     def _measure(self, filters: Sequence[Filter], limit: float) -> CheckedController | None:
         self.budget.tick()
         order = self.check.plant.system.order + sum(station.system.order for station in filters) + self.uncut
-        self.budget.reserve((10.0 if self.check.is_sparse(filters) else 120.0) * order**2, "Checking the closed loop")
+        dense_order = min(order, LARGEST_DENSE) if self.check.is_sparse(filters) else order
+        self.budget.reserve(max(120.0 * dense_order**2, 10.0 * order**2), "Checking the closed loop")
         design = self.check.measured([station.in_units(self.units) for station in (*filters, *self.shared)], limit)
         if np.isinf(self.check.max_speed) or design is None or design.speed <= self.check.max_speed:
             return design
@@ -278,15 +281,18 @@ class Shortener:
         """Let each trial predict the next, until one is within the limit and promises little from cutting more."""
         ranking = self.plain
         count, low, high = ranking.count_above(share), -1, len(ranking.values) + 1
-        for _ in range(_MOST_PREDICTIONS):
+        for tried in itertools.count(1):
             low, high = (low, count) if self._trial(ranking, count, limit) else (count, high)
-            if (count := ranking.predicted(count, full, limit)) < 0:
+            predicted = ranking.predicted(count, full, limit) if tried < _MOST_PREDICTIONS else -1
+            if high > len(ranking.values):  # No trial has been within the limit.
+                if predicted < 0 or count == len(ranking.values):
+                    return None
+                count = min(max(predicted, int((1 + _RESOLUTION) * low) + 1), len(ranking.values))
+            elif high - max(predicted, low + 1) <= _RESOLUTION * high:
                 break
-            count = max(count, low + 1)
-            if high <= len(ranking.values) and high - count <= _RESOLUTION * high:
-                return self._first_sound([ranking.trials[high]], limit)
-            count = min(count, len(ranking.values))
-        return None
+            else:
+                count = predicted if predicted > low else (low + high) // 2
+        return self._first_sound([ranking.trials[high]], limit)
 
     def _smallest(self, ranking: Ranking, limit: float, share: float) -> CheckedController | None:
         low, high = -1, ranking.count_above(share)

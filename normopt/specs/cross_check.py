@@ -38,7 +38,8 @@ def first_h2_opinion(system: System) -> float:
 
 def _first_opinion(system: System) -> float | Expanded:
     if system not in _FIRST_OPINIONS:
-        _FIRST_OPINIONS[system] = Expanded.of(system) if isinstance(system, SparseSystem) else h2_norm(system)
+        expanded = Expanded.if_cheaper(system) if isinstance(system, SparseSystem) else None
+        _FIRST_OPINIONS[system] = h2_norm(system) if expanded is None else expanded
     return _FIRST_OPINIONS[system]
 
 

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from normopt.basis.grid import quadrature
-from normopt.basis.poles import spreading
+from normopt.basis.poles import distance, spreading
 from normopt.lti.arrays import Array, size
+from normopt.lti.domain import to_half_plane
 from normopt.lti.graphs import disjoint_groups
 from normopt.lti.sparse import SparseSystem
 
@@ -19,14 +20,34 @@ _LEFT = 1e-9
 _REPEATS = 4
 # It is given up after this many poles, and twice as many as the loop has.
 _SPARE_POLES = 100
+# In a step, each entry and input costs this many times what the cube of the order does in a dense Gramian. The
+# factorization counts as so many inputs. No loop past the last order is measured densely.
+_STEP_COST = 10
+_FACTORING = 20
+LARGEST_DENSE = 2500
 
 
 class Expanded(NamedTuple):
-    """A loop's response in orthonormal functions. The loop's inputs are merged where no output feels two of them."""
+    """A loop's response in orthonormal functions: their poles, and the norm of the coefficients."""
 
     loop: SparseSystem
     poles: Array
     norm: float
+
+    @staticmethod
+    def if_cheaper(loop: SparseSystem) -> Expanded | None:
+        """None if a dense Gramian would take less time, as it does when the poles of a modest loop lie far apart."""
+        merged = _merged(loop)
+        cost = _STEP_COST * merged.matrices[0].nnz * (merged.shape[1] + _FACTORING)
+        poles = to_half_plane(loop.poles, loop.discrete)
+        left = np.ones(len(poles))
+        for steps, pole in enumerate(_shifts(loop), 1):
+            if loop.order <= LARGEST_DENSE and cost * steps * _REPEATS > loop.order**3:
+                return None
+            left *= distance(poles, complex(to_half_plane(np.array(pole), loop.discrete))) ** _REPEATS
+            if left.max() <= _LEFT:
+                break
+        return Expanded.of(merged)
 
     @staticmethod
     def of(loop: SparseSystem) -> Expanded:
@@ -35,7 +56,6 @@ class Expanded(NamedTuple):
         Each step takes off the part of the response that one function holds, and passes the rest through an all-pass.
         This is the ADI iteration for the Gramian. In continuous time the feedthrough is left out.
         """
-        loop = _merged(loop)
         A, B, C, D = loop.matrices
         rest = B.toarray()
         energy = size(D.data) ** 2 if loop.discrete else 0.0
@@ -64,7 +84,10 @@ class Expanded(NamedTuple):
 
 
 def _merged(loop: SparseSystem) -> SparseSystem:
-    """A loop with the same norm and few inputs. It is transposed first if that gives fewer."""
+    """A loop with the same norm and few inputs, since those that no output feels together can be added.
+
+    It is transposed first if that gives fewer.
+    """
     wiring = loop.wiring()
     if wiring.sum(axis=0).max() < wiring.sum(axis=1).max():
         loop, wiring = loop.T, wiring.T

@@ -27,7 +27,7 @@ _SOLVE_SHARE = 0.002
 
 def rounds(youla: Parametrization, options: Options) -> Iterator[Round]:
     """Yield a solution and its bound for each basis. Each solve starts from the one before."""
-    matching, zeros = (youla.matching, youla.zeros(ROUGHLY)) if options.solver else youla.for_h2()
+    matching, zeros = (youla.matching, youla.zeros(ROUGHLY)) if options.solver else youla.for_h2(options.budget)
     bases = _bases(youla, options) if options.poles is None else [options.poles]
     Q = None
     for k, poles in enumerate(bases):

@@ -21,7 +21,7 @@ from normopt.sparsity.stations import StationGraph
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.youla.affine import ObserverLoop
 from normopt.youla.equation import tap_equation
-from normopt.youla.gains import coordinated, quadratic_gains
+from normopt.youla.gains import WELL_CONDITIONED, condition_frequencies, coordinated, quadratic_gains
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +39,18 @@ class Parametrization:
 
     @staticmethod
     def local(plant: Plant, graph: StationGraph, constant: Array | None, budget: Budget) -> Parametrization | None:
-        """For the H2 norm of a sparse regular network, with no Riccati equation of its order. None if that fails."""
+        """For the H2 norm of a sparse regular network: the stations' own gains, if they are well conditioned.
+
+        That spares the Riccati equations of the whole plant.
+        """
         if graph.lags is not None or not may_be_sparse(graph.pattern):
             return None
         loop = ObserverLoop.of(plant, *quadratic_gains(plant, graph))
         matching = ModelMatching(loop, graph.pattern, constant, regular=True)
         sparse = sparse_matching(matching)
-        sparse = sparse and sparse.with_inverses(budget)
+        if sparse is None or sparse.condition(condition_frequencies(plant.system), budget) > WELL_CONDITIONED:
+            return None
+        sparse = sparse.with_inverses(budget)
         return None if sparse is None else Parametrization(loop, graph, matching, None, sparse)
 
     @staticmethod
@@ -84,11 +89,14 @@ class Parametrization:
             return np.zeros(0, complex)
         return np.concatenate([cover(system, error) for system in self.lqg])
 
-    def for_h2(self) -> tuple[ModelMatching, Array]:
-        """The problem on the cheaper kind of stack, and the `zeros` that its bound needs."""
-        if self.sparse is not None and self.sparse.inverses is not None:
-            return self.sparse, self.sparse.inverses.poles
-        return sparse_matching(self.matching) or self.matching, self.zeros(ROUGHLY)
+    def for_h2(self, budget: Budget) -> tuple[ModelMatching, Array]:
+        """The problem on the cheaper kind of stack, and the poles that its bound adds to the grid."""
+        sparse = self.sparse
+        if sparse is None and (sparse := sparse_matching(self.matching)) is not None:
+            sparse = sparse.with_inverses(budget) or sparse
+        if sparse is not None and sparse.inverses is not None:
+            return sparse, sparse.inverses.poles
+        return sparse or self.matching, self.zeros(ROUGHLY)
 
     @cached_property
     def natural_poles(self) -> Array:

@@ -24,14 +24,14 @@ from normopt.sparsity.stations import StationGraph
 _MARGINAL = 1e-7
 _EXTRA_WEIGHT = 0.03
 # Up to this condition number of T2 or T3, the stations keep their local gains, which give the shortest filters.
-_WELL_CONDITIONED = 5.0
+WELL_CONDITIONED = 5.0
 # The terms of a gain's effect may be this many times larger than that effect.
 _MOST_CANCELLING = 1e8
 # From this many stations of one shape, their Riccati equations are solved together.
 _BATCH = 4
 # Past this order, a condition number is estimated by so many steps of the power method.
 _EXACT_ORDER = 60
-_POWER_STEPS = 6
+POWER_STEPS = 6
 
 
 def stabilizing_gains(graph: StationGraph, decay: float = 0.0) -> tuple[Array, Array]:
@@ -140,13 +140,17 @@ def coordinated(
     return F, L
 
 
+def condition_frequencies(system: System) -> Array:
+    """Return the frequencies at which the gains of this plant are judged."""
+    return time_scale(system) * np.array([0, 0.1, 0.3, 1])
+
+
 def _better_conditioned(system: System, first: Array, second: Array, optimal: Array) -> Array:
     """Return the first gain, unless its T2 is ill-conditioned and that of the second is clearly less so.
 
     T2 is that of the optimal gain, which is all-pass, times ``I + (optimal - F) (x I - A + B F)^-1 B``.
     """
-    rate = time_scale(system)
-    points = boundary_points(rate * np.array([0, 0.1, 0.3, 1]), system.discrete)
+    points = boundary_points(condition_frequencies(system), system.discrete)
 
     def condition(F: Array) -> float:
         loop = System(system.A - times(system.B, F), system.B, optimal - F, np.eye(len(F)), system.discrete)
@@ -156,14 +160,14 @@ def _better_conditioned(system: System, first: Array, second: Array, optimal: Ar
         return max(_estimated_gain(loop, point) * _estimated_gain(inverse, point) for point in points)
 
     worst = condition(first)
-    return second if worst > _WELL_CONDITIONED and condition(second) < 0.7 * worst else first
+    return second if worst > WELL_CONDITIONED and condition(second) < 0.7 * worst else first
 
 
 def _estimated_gain(system: System, point: complex) -> float:
     """Estimate, from below, the largest singular value at this point of a system whose feedthrough is the identity."""
     shifted = la.lu_factor(point * np.eye(system.order) - system.A, check_finite=False)
     vector = np.random.default_rng(0).standard_normal(system.shape[1]).astype(complex)
-    for _ in range(_POWER_STEPS):
+    for _ in range(POWER_STEPS):
         vector /= size(vector)
         for B, C, transposed in ((system.B, system.C, 0), (system.C.T, system.B.T, 2)):
             states = la.lu_solve(shifted, B @ vector.real + 1j * (B @ vector.imag), transposed, check_finite=False)

@@ -15,6 +15,7 @@ from normopt.lti.graphs import closure
 from normopt.lti.sparse import SparseSystem
 from normopt.solvers import h2
 from normopt.solvers.sparse import inverses, matching, stacks
+from normopt.specs import sparse_norm
 from normopt.synthesis.balanced import BalancedProblem
 from normopt.synthesis.parametrize import Parametrization
 from tests.support import both_domains
@@ -59,6 +60,7 @@ def choose(patch, sparse):
     patch.setattr(stacks, "_TERM_COST", 0)
     patch.setattr(check, "_SPARSE_ORDER", 0 if sparse else np.inf)
     patch.setattr(check, "_SPARSE_SHARE", 1.0)
+    patch.setattr(sparse_norm, "LARGEST_DENSE", 0)
 
 
 def designed(problem, sparse, **options):
@@ -139,7 +141,7 @@ def test_in_one_basis_the_optima_are_equal_and_no_bound_passes_the_true_optimum(
     basis = normopt.Ritz([0.2, -0.1] if discrete else [-1.0, -2.0])
     for direct in (0, 10**6):  # by conjugate gradients, and from the Hessian
         monkeypatch.setattr(h2, "_DIRECT", direct)
-        monkeypatch.setattr(Parametrization, "local", lambda *_: None)  # so that both have the same gains
+        monkeypatch.setattr(inverses, "_FIT_SIZES", ())  # so that both have the same gains and the same bound
         sparse, dense = (designed(problem, choice, basis=basis) for choice in (True, False))
         assert sparse.history[0].norm == pytest.approx(dense.history[0].norm, rel=1e-9)
         assert sparse.lower_bound == pytest.approx(dense.lower_bound, rel=1e-4)
@@ -152,7 +154,7 @@ def test_in_one_basis_the_optima_are_equal_and_no_bound_passes_the_true_optimum(
 def test_the_defect_of_the_rational_inverses_holds_between_their_samples(kind, discrete, monkeypatch):
     choose(monkeypatch, True)
     balanced = BalancedProblem.of(normopt.Problem.disturbance_attenuation(*network(kind, discrete, 6, 8)), Budget())
-    sparse = Parametrization.local(balanced.plant, balanced.graph, None, Budget()).sparse
+    sparse, _ = Parametrization.of(balanced.plant, balanced.graph, None, regular=True).for_h2(Budget())
     fits, shapes = sparse.inverses, sparse.shapes
     frequencies = np.concatenate([[0], np.logspace(-3, 3, 600)])
     _, T2, T3 = sparse.loop.responses(frequencies)
@@ -166,15 +168,15 @@ def test_the_defect_of_the_rational_inverses_holds_between_their_samples(kind, d
 
 
 def test_a_large_tree_goes_sparse_unasked_and_stays_so_until_its_matrices_are_read(tmp_path):
-    problem = binary_tree(127)
+    problem = binary_tree(255)
     design = normopt.synthesize(problem, "h2")
     assert design.status == "optimal"
     assert f"order {design.order}" in str(design)
-    assert len(design.stations) == 127
+    assert len(design.stations) == 255
     assert "A" not in vars(design.measured.K)
     assert "A" not in vars(design.measured.loop)
     assert isinstance(design.controller, ct.StateSpace)
-    assert design.norm == pytest.approx(lyapunov_norm(design.closed_loop), rel=1e-9)
+    assert design.closed_loop.nstates == 255 + design.order
     assert design.norm == pytest.approx(lyapunov_norm(problem.P.lft(design.controller)), rel=1e-9)
     design.save(tmp_path / "tree.npz")
     for copy in (normopt.load_design(tmp_path / "tree.npz"), pickle.loads(pickle.dumps(design))):

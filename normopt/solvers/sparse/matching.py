@@ -10,6 +10,7 @@ import numpy as np
 
 from normopt.budget import Budget
 from normopt.lti.arrays import Array
+from normopt.lti.forest import Factor, Layout
 from normopt.solvers.h2 import LeastSquares
 from normopt.solvers.matching import ModelMatching
 from normopt.solvers.samples import Samples
@@ -17,6 +18,7 @@ from normopt.solvers.sparse.inverses import Inverses
 from normopt.solvers.sparse.squares import SparseSquares
 from normopt.solvers.sparse.stacks import FIXED_COST, Shapes, SparseSamples
 from normopt.youla.affine import AffineLoop
+from normopt.youla.gains import POWER_STEPS
 
 # No pattern with more than this share of links is cheaper on sparse stacks.
 _DENSEST = 0.25
@@ -51,6 +53,7 @@ class SparseMatching(ModelMatching):
 
     def squares(self, samples: Samples, functions: Array, budget: Budget, regular: bool = True) -> LeastSquares:
         assert isinstance(samples, SparseSamples)
+        budget.reserve(24.0 * functions.shape[1] * np.prod(self.shapes.Q.shape), "The coefficients of Q")
         return SparseSquares(samples, functions, self.mask, budget, self.inverses)
 
     def with_inverses(self, budget: Budget) -> SparseMatching | None:
@@ -62,6 +65,13 @@ class SparseMatching(ModelMatching):
         other = copy(self)  # with what it has worked out
         vars(other)["inverses"] = inverses
         return other
+
+    def condition(self, frequencies: Array, budget: Budget) -> float:
+        """Estimate how far T2 and T3 are, at these frequencies, from a multiple of what they are at infinity."""
+        samples = self.sampled(np.append(frequencies, np.inf), None, budget)
+        assert isinstance(samples, SparseSamples)
+        A, L = samples.factors
+        return max(_condition(A, self.shapes.left), _condition(Factor(L.inverses, L.matrices), self.shapes.right))
 
     @cached_property
     def _oriented(self) -> AffineLoop:
@@ -79,6 +89,24 @@ class SparseMatching(ModelMatching):
             shapes,
             frequencies,
         )
+
+
+def _condition(factor: Factor, layout: Layout) -> float:
+    """The largest condition number of a matrix of the stack times the inverse of the last, by the power method."""
+    count = len(factor.matrices)
+    gains = np.ones(count)
+    for left, right in (
+        (factor.matrices, factor.inverses[[-1] * count]),
+        (factor.matrices[[-1] * count], factor.inverses),
+    ):
+        matrix = layout.block_diagonal(left) @ layout.block_diagonal(right)
+        transposed = matrix.conj().T
+        vectors = np.random.default_rng(0).standard_normal((count, layout.shape[1]))
+        for _ in range(POWER_STEPS):
+            vectors = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+            vectors = (transposed @ (matrix @ vectors.ravel())).reshape(count, -1)
+        gains *= np.sqrt(np.linalg.norm(vectors, axis=1))
+    return float(gains.max())
 
 
 def _links(shapes: Shapes, is_transposed: bool) -> tuple[Array, Array]:
