@@ -24,7 +24,7 @@ FAMILIES = {"chain": chain, "tree": tree, "platoon": platoon}
 # "mixed" is H2 under a bound on the H-infinity norm.
 SIZES = {
     ("h2", "chain"): [5, 10, 20, 40, 100, 200],
-    ("h2", "tree"): [5, 10, 20, 40, 100, 200],
+    ("h2", "tree"): [5, 10, 20, 40, 100, 200, 1000],
     ("h2", "platoon"): [5, 10, 20, 40, 100],
     ("mixed", "chain"): [3, 5, 8, 20],
     ("hinf", "chain"): [3, 5, 8, 20, 50],

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +27,7 @@ _DENSEST = 0.25
 class SparseMatching(ModelMatching):
     """Its mask and its coefficients have one axis of entries."""
 
+    dense: ModelMatching  # the same problem
     shapes: Shapes
     is_transposed: bool
     inverses: Inverses | None = None  # without them, the bound needs the zeros of T2 and T3
@@ -42,7 +42,13 @@ class SparseMatching(ModelMatching):
         shapes = Shapes(T1.T, T3.T, T2.T, matching.mask.T) if is_transposed else Shapes(T1, T2, T3, matching.mask)
         links = _links(shapes, is_transposed)
         constant = None if matching.constant is None else matching.constant[links]
-        return SparseMatching(loop, matching.mask[links], constant, True, shapes=shapes, is_transposed=is_transposed)
+        return SparseMatching(
+            loop, matching.mask[links], constant, True, dense=matching, shapes=shapes, is_transposed=is_transposed
+        )
+
+    @cached_property
+    def rough_covers(self) -> list[Array]:
+        return self.dense.rough_covers
 
     def packed(self, X: Array) -> Array:
         return X[:, *_links(self.shapes, self.is_transposed)]
@@ -60,17 +66,17 @@ class SparseMatching(ModelMatching):
         """None if they cannot be found. The loop must be an `ObserverLoop`."""
         loop = self._oriented
         first, second = self.rough_covers[::-1] if self.is_transposed else self.rough_covers
-        if (inverses := Inverses.of(self.shapes, loop.T2, loop.T3, (first, second), budget)) is None:
-            return None
-        other = copy(self)  # with what it has worked out
-        vars(other)["inverses"] = inverses
-        return other
+        inverses = Inverses.of(self.shapes, loop.T2, loop.T3, (first, second), budget)
+        return None if inverses is None else replace(self, inverses=inverses)
 
     def condition(self, frequencies: Array, budget: Budget) -> float:
         """Estimate how far T2 and T3 are, at these frequencies, from a multiple of what they are at infinity."""
         samples = self.sampled(np.append(frequencies, np.inf), None, budget)
         assert isinstance(samples, SparseSamples)
-        A, L = samples.factors
+        try:
+            A, L = samples.factors
+        except np.linalg.LinAlgError:
+            return np.inf
         return max(_condition(A, self.shapes.left), _condition(Factor(L.inverses, L.matrices), self.shapes.right))
 
     @cached_property
