@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -98,6 +99,4 @@ def _merged(loop: SparseSystem) -> SparseSystem:
 
 
 def _shifts(loop: SparseSystem) -> Iterator[complex]:
-    poles = spreading(loop.poles, loop.discrete, blur=0.1)
-    for _ in range(_SPARE_POLES + 2 * loop.order):
-        yield next(poles)
+    return islice(spreading(loop.poles, loop.discrete, blur=0.1), _SPARE_POLES + 2 * loop.order)
