@@ -57,7 +57,9 @@ def quadratic_gains(plant: Plant, graph: StationGraph) -> tuple[Array, Array]:
         orders = [len(V)] * len(stations)
     else:
         nothing = np.zeros((graph.core.G.order, 0))
-        V, W = graph.core.lifted(*(np.hstack([nothing, *(getattr(each, side) for each in stations)]) for side in "VW"))
+        V = np.hstack([nothing, *(station.V for station in stations)])
+        W = np.hstack([nothing, *(station.W for station in stations)])
+        V, W = graph.core.lifted(V, W)
         orders = [station.V.shape[1] for station in stations]
     states = [np.arange(end - order, end) for order, end in zip(orders, np.cumsum(orders), strict=True)]
     F = _local_gains(plant.P12.projected(V, W), states, [station.controls for station in stations])
@@ -124,9 +126,9 @@ def coordinated(
     local_F, local_L = local
     central_F, central_L = central
     # These mark the controls, the measurements and the states of each station.
-    controls, measurements, states = (
-        np.zeros((len(graph.blocks), count), bool) for count in (*graph.pattern.shape, len(local_L))
-    )
+    count = len(graph.blocks)
+    p, m = graph.pattern.shape
+    controls, measurements, states = (np.zeros((count, width), dtype=bool) for width in (p, m, plant.system.order))
     core_states = np.flatnonzero(graph.core.states)
     for k, station in enumerate(graph.blocks):
         controls[k, station.controls] = measurements[k, station.measurements] = True

@@ -26,15 +26,20 @@ class Shapes:
         reach = [np.ones(len(T1)), T2.sum(axis=0), from_r.sum(axis=0), (T1 | product(from_r, T3)).sum(axis=0)]
         # A signal that reaches few outputs lies near the leaves. Ties keep the order (z, u, r, w).
         order = np.argsort(np.concatenate([np.maximum(count, 1) for count in reach]), kind="stable")
-        firsts = np.cumsum([0, *map(len, reach)])  # of each kind of signal
-        nodes = np.argsort(order)
-        ends = [
-            (nodes[firsts[source] + columns], nodes[firsts[target] + rows])
-            for marks, target, source in ((T2, 0, 1), (mask, 1, 2), (T3, 2, 3), (T1, 0, 3))
-            for rows, columns in [np.nonzero(marks)]
-        ]
-        parents = elimination_forest(len(nodes), *(np.concatenate(each) for each in zip(*ends, strict=True)))
-        z, u, r, w = (Signals(parents, group) for group in np.split(nodes, firsts[1:-1]))
+        nodes = np.split(np.argsort(order), np.cumsum([len(counts) for counts in reach[:-1]]))
+        z_nodes, u_nodes, r_nodes, w_nodes = nodes
+        sources, targets = [], []
+        for marks, outputs, inputs in (
+            (T1, z_nodes, w_nodes),
+            (T2, z_nodes, u_nodes),
+            (mask, u_nodes, r_nodes),
+            (T3, r_nodes, w_nodes),
+        ):
+            rows, columns = np.nonzero(marks)
+            sources.append(inputs[columns])
+            targets.append(outputs[rows])
+        parents = elimination_forest(len(order), np.concatenate(sources), np.concatenate(targets))
+        z, u, r, w = (Signals(parents, group) for group in nodes)
         self.T1, self.T2, self.T3, self.Q = Layout(z, w), Layout(z, u), Layout(r, w), Layout(u, r)
         self.QT3, self.left, self.right = Layout(u, w), Layout(u, u), Layout(r, r)
 
