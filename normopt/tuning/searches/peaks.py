@@ -14,6 +14,7 @@ from functools import partial
 
 import numpy as np
 
+from normopt.lti.arrays import Array
 from normopt.lti.system import System
 from normopt.tuning.optimizer.on_samples import descended_smoothly
 from normopt.tuning.searches.attempts import Attempt, best_of, descended, free_order
@@ -30,7 +31,9 @@ _STARTS = 3
 _MOST_DESCENTS = 3
 _WORTHWHILE = 1.0
 # A long controller is cut to the order of the short one, with so many more states a station in turn, and tuned again.
-_ADDED_STATES = (0, 3)
+_ADDED_STATES = (0, 3, 0)
+# If a cut leaves the loop unstable, or not robustly stable, each station keeps so many more states.
+_MORE_STATES = 3
 # The search goes on while each further state would gain this share of the tolerance.
 _STATE_PRICE = 0.05
 
@@ -64,19 +67,40 @@ def _in_turns(state: SearchState) -> Stage:
     """The state keeps a short controller, unless a long one stays clearly better."""
     task = state.task
     long = state.best
+    last_start = None
+    tried: set[tuple[float, ...]] = set()
     for added in (*_ADDED_STATES, None):
         task.budget.tick()
         if state.closed:
             return state
-        long = min(long, best_of(descended, task, state.best.controller, state.enough), key=lambda each: each.value)
-        orders = [station.K.order for station in state.best.controller]
+        if state.best is not last_start:
+            last_start = state.best
+            longer = best_of(descended, task, last_start.controller, state.enough)
+            long = longer if longer.value < long.value else long
+        orders = np.array([station.K.order for station in state.best.controller])
         price = task.tol * max(1.0, _STATE_PRICE * (sum(station.K.order for station in long.controller) - sum(orders)))
         if state.value * (1 - price) <= long.value:
             return state
         if added is not None:
-            cut = _best_cut(task, long.controller, [order + added for order in orders])
-            state = yield from state.try_attempt(best_of(_at_fixed_order, task, cut, state.enough))
+            state = yield from state.try_attempt(_cut_and_tuned(task, long, orders + added, state.enough, tried))
     return (yield from state.try_attempt(long))
+
+
+def _cut_and_tuned(task: Task, long: Attempt, orders: Array, enough: float, tried: set[tuple[float, ...]]) -> Attempt:
+    """With these orders, or with the fewest further states that give a new cut with a finite value.
+
+    Each cut is noted in `tried`, by the value of the long controller and by its own orders.
+    """
+    longest = max(station.K.order for station in long.controller)
+    for more in range(0, max(longest - orders.min(), 1), _MORE_STATES):
+        task.budget.tick()
+        cut = _best_cut(task, long.controller, (orders + more).tolist())
+        key = (long.value, *(station.K.order for station in cut))
+        if key not in tried:
+            tried.add(key)
+            if (attempt := best_of(_at_fixed_order, task, cut, enough)).value < np.inf:
+                return attempt
+    return Attempt()
 
 
 def _best_cut(task: Task, controller: Controller, orders: Sequence[int]) -> Controller:
