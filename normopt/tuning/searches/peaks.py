@@ -14,7 +14,9 @@ from functools import partial
 
 import numpy as np
 
+from normopt.lti.analysis.modes import Cluster, clusters
 from normopt.lti.arrays import Array
+from normopt.lti.domain import to_half_plane
 from normopt.lti.system import System
 from normopt.tuning.optimizer.on_samples import descended_smoothly
 from normopt.tuning.searches.attempts import Attempt, best_of, descended, free_order
@@ -36,6 +38,9 @@ _ADDED_STATES = (0, 3, 0)
 _MORE_STATES = 3
 # The search goes on while each further state would gain this share of the tolerance.
 _STATE_PRICE = 0.05
+# A pole of the controller rings if its damping is below this. Removing it may cost this share of the tolerance.
+_RINGING = 2e-3
+_RINGING_PRICE = 0.5
 
 
 def peak_search(state: SearchState, plan: Plan, seeds: Sequence[System]) -> Stage:
@@ -52,7 +57,8 @@ def peak_search(state: SearchState, plan: Plan, seeds: Sequence[System]) -> Stag
     if state.design is None or state.closed:
         return state
     state = yield from state.try_attempt(best_of(_at_fixed_order, task, state.best.controller, state.enough))
-    return (yield from _in_turns(state))
+    state = yield from _in_turns(state)
+    return _without_ringing(state) if plan.initial is None else state
 
 
 def _first_steps(task: Task, start: Start, seed: Sequence[int], enough: float) -> Iterator[Attempt]:
@@ -84,6 +90,35 @@ def _in_turns(state: SearchState) -> Stage:
         if added is not None:
             state = yield from state.try_attempt(_cut_and_tuned(task, long, orders + added, state.enough, tried))
     return (yield from state.try_attempt(long))
+
+
+def _without_ringing(state: SearchState) -> SearchState:
+    """Drop the controller's undamped poles, if that costs little.
+
+    A descent can narrow such a resonance until it only fills a notch of the gain. A zero then nearly cancels it, and
+    the closed loop keeps a mode that rings for thousands of periods.
+    """
+    task, controller = state.task, state.best.controller
+    calm = [station.using(_damped_part(station.K)) for station in controller]
+    if state.closed or all(new.K.order == old.K.order for new, old in zip(calm, controller, strict=True)):
+        return state
+    attempt = best_of(_at_fixed_order, task, calm, state.value)
+    design = task.checked(attempt.controller) if attempt.value < np.inf else None
+    if design is None or design.value > state.value * (1 + _RINGING_PRICE * task.tol):
+        return state
+    return replace(state, best=attempt, design=design)
+
+
+def _damped_part(K: System) -> System:
+    def rings(cluster: Cluster) -> bool:
+        poles = to_half_plane(np.linalg.eigvals(cluster.block), K.discrete)
+        return bool((abs(poles.real) < _RINGING * abs(poles.imag)).all())
+
+    kept = [cluster for cluster in clusters(K.A, K.discrete) if not rings(cluster)]
+    nothing = np.zeros((K.order, 0))
+    V = np.hstack([nothing, *(cluster.V for cluster in kept)])
+    W = np.hstack([nothing, *(cluster.W for cluster in kept)])
+    return K.projected(V, W)
 
 
 def _cut_and_tuned(task: Task, long: Attempt, orders: Array, enough: float, tried: set[tuple[float, ...]]) -> Attempt:
