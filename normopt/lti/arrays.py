@@ -70,7 +70,7 @@ def largest_gains(stack: Array) -> Array:
 
 def used_rows(array: Array) -> Array:
     """Mark the slices along the first axis that hold a non-zero entry."""
-    return np.asarray(array.any(axis=1 if array.ndim == 2 else tuple(range(1, array.ndim))))
+    return np.asarray(array.any(axis=tuple(range(1, array.ndim))))
 
 
 def or_one(values: Array) -> Array:
@@ -108,6 +108,11 @@ def two_by_two(a: Array, b: Array, c: Array, d: Array) -> Array:
     whole[..., :height, :width], whole[..., :height, width:] = a, b
     whole[..., height:, :width], whole[..., height:, width:] = c, d
     return whole
+
+
+def merging(groups: Array) -> Array:
+    """Return the matrix that, from the right, adds up the columns that have the same number in `groups`."""
+    return np.eye(groups.max(initial=0) + 1)[groups]
 
 
 def selectors(*sizes: int) -> list[Array]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from normopt.lti.arrays import Array
+from normopt.lti.arrays import Array, merging
 from normopt.lti.sparse import sparse_if_cheaper
 from normopt.lti.system import System
 
@@ -111,7 +111,7 @@ class Layout:
         No output feels two inputs of the same depth. So those are driven together, and one column serves each depth.
         """
         depths = self.inputs.depths
-        together = np.eye(depths.max(initial=0) + 1)[depths]
+        together = merging(depths)
         merged = replace(system, B=system.B @ together, D=system.D @ together)
         values = (sparse_if_cheaper(merged) if system.order > _DENSE_ORDER else merged).response(frequencies)
         return values[:, self.rows, depths[self.columns]]

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import SuperLU, splu
 
-from normopt.lti.arrays import Array, compressed, is_mostly_zero
+from normopt.lti.arrays import Array, compressed, is_mostly_zero, merging
 from normopt.lti.graphs import components, disjoint_groups, product, reached
 from normopt.lti.plant import Plant, loop_inverse
 from normopt.lti.system import System
@@ -114,7 +114,7 @@ class SparseSystem(System):
         _, B, C, D = self.matrices
         # Inputs that lead to no common state are solved for in one column.
         groups = disjoint_groups(self._driven)
-        together = B @ np.eye(groups.max(initial=0) + 1)[groups]
+        together = B @ merging(groups)
         states, inputs = np.nonzero(self._driven)
         values = terms = csr_array(self.shape)
         for point in points:

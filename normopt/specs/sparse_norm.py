@@ -10,7 +10,7 @@ import numpy as np
 
 from normopt.basis.grid import quadrature
 from normopt.basis.poles import distance, spreading
-from normopt.lti.arrays import Array, size
+from normopt.lti.arrays import Array, merging, size
 from normopt.lti.domain import to_half_plane
 from normopt.lti.graphs import disjoint_groups
 from normopt.lti.sparse import SparseSystem
@@ -92,8 +92,7 @@ def _merged(loop: SparseSystem) -> SparseSystem:
     wiring = loop.wiring()
     if wiring.sum(axis=0).max() < wiring.sum(axis=1).max():
         loop, wiring = loop.T, wiring.T
-    groups = disjoint_groups(wiring)
-    together = np.eye(groups.max() + 1)[groups]
+    together = merging(disjoint_groups(wiring))
     A, B, C, D = loop.matrices
     return SparseSystem(A, B @ together, C, D @ together, loop.discrete)
 

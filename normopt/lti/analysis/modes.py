@@ -36,6 +36,13 @@ class Cluster(NamedTuple):
     W: Array
 
 
+def joined_bases(subspaces: list[Cluster], order: int) -> tuple[Array, Array]:
+    """Return V and W for these clusters together, of a matrix of this order."""
+    if not subspaces:
+        return np.zeros((order, 0)), np.zeros((order, 0))
+    return np.hstack([cluster.V for cluster in subspaces]), np.hstack([cluster.W for cluster in subspaces])
+
+
 def _speeds(values: Array, discrete: bool) -> Array:
     """Return the sizes by which eigenvalues are compared. Fine sampling crowds them at z = 1, which counts as slow."""
     return np.minimum(abs(values), abs(values - 1)) if discrete else abs(values)

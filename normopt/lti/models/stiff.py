@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg as la
 
-from normopt.lti.analysis.modes import clusters
+from normopt.lti.analysis.modes import clusters, joined_bases
 from normopt.lti.arrays import Array
 from normopt.lti.models.scaling import speeds, state_scaling, time_scale
 from normopt.lti.system import System
@@ -32,8 +32,7 @@ def decouple_time_scales(system: System) -> tuple[System, Array]:
     left = []
     for scale in np.unique(scales):
         members = [subspaces[k] for k in np.flatnonzero(scales == scale)]
-        V = np.hstack([cluster.V for cluster in members])
-        W = np.hstack([cluster.W for cluster in members])
+        V, W = joined_bases(members, system.order)
         # Stay as close to the given states as can be: mixing them would cost the small entries their accuracy.
         kept = np.sort(la.qr((V @ W.T) * (W @ V.T), pivoting=True, mode="r")[1][: V.shape[1]])
         if np.linalg.cond(V[kept]) < 1e6:

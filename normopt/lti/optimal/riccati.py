@@ -6,7 +6,16 @@ import numpy as np
 import scipy.linalg as la
 from scipy.linalg import lapack
 
-from normopt.lti.analysis.modes import RANK_TOL, Modes, clusters, exact_modes, remaining_modes, sorted_modes, unstable
+from normopt.lti.analysis.modes import (
+    RANK_TOL,
+    Modes,
+    clusters,
+    exact_modes,
+    joined_bases,
+    remaining_modes,
+    sorted_modes,
+    unstable,
+)
 from normopt.lti.analysis.norms import gramians
 from normopt.lti.arrays import EPS, Array, or_one, power_of_two, size, times, two_by_two
 from normopt.lti.domain import margins, shifted
@@ -167,8 +176,7 @@ def _unstable_modes_gain(system: System) -> Array:
     ]
     if not unstable_clusters:
         return np.zeros(system.B.T.shape)
-    V = np.hstack([cluster.V for cluster in unstable_clusters])
-    W = np.hstack([cluster.W for cluster in unstable_clusters])
+    V, W = joined_bases(unstable_clusters, system.order)
     return _direct_gain(_with_unit_weights(W.T @ system.A @ V, W.T @ system.B, system.discrete)) @ W.T
 
 

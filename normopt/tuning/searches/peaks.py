@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from normopt.lti.analysis.modes import Cluster, clusters
+from normopt.lti.analysis.modes import Cluster, clusters, joined_bases
 from normopt.lti.arrays import Array
 from normopt.lti.domain import to_half_plane
 from normopt.lti.system import System
@@ -98,9 +98,11 @@ def _without_ringing(state: SearchState) -> SearchState:
     A descent can narrow such a resonance until it only fills a notch of the gain. A zero then nearly cancels it, and
     the closed loop keeps a mode that rings for thousands of periods.
     """
+    if state.closed:
+        return state
     task, controller = state.task, state.best.controller
     calm = [station.using(_damped_part(station.K)) for station in controller]
-    if state.closed or all(new.K.order == old.K.order for new, old in zip(calm, controller, strict=True)):
+    if all(new.K.order == old.K.order for new, old in zip(calm, controller, strict=True)):
         return state
     attempt = best_of(_at_fixed_order, task, calm, state.value)
     design = task.checked(attempt.controller) if attempt.value < np.inf else None
@@ -115,10 +117,7 @@ def _damped_part(K: System) -> System:
         return bool((abs(poles.real) < _RINGING * abs(poles.imag)).all())
 
     kept = [cluster for cluster in clusters(K.A, K.discrete) if not rings(cluster)]
-    nothing = np.zeros((K.order, 0))
-    V = np.hstack([nothing, *(cluster.V for cluster in kept)])
-    W = np.hstack([nothing, *(cluster.W for cluster in kept)])
-    return K.projected(V, W)
+    return K.projected(*joined_bases(kept, K.order))
 
 
 def _cut_and_tuned(task: Task, long: Attempt, orders: Array, enough: float, tried: set[tuple[float, ...]]) -> Attempt:
